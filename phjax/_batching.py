@@ -1,0 +1,85 @@
+"""Write a formula for one model and a flat array of points; this extends it to batches."""
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ._inputs import is_traced
+from ._loops import in_blocks
+
+# How many numbers a block of models may work on at once: about what a core's cache holds.
+_BLOCK_NUMBERS = 2**16
+
+
+class Batched(eqx.Module):
+    """A pytree whose leaves all lead with `batch_shape`. Indexing runs over those axes."""
+
+    @property
+    @abc.abstractmethod
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the parameters, () for a single model."""
+
+    def __getitem__(self, index: Any) -> Self:
+        index = index if isinstance(index, tuple) else (index,)
+        index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
+        if not is_traced(index):
+            # JAX would clamp an index that is out of range. NumPy refuses it.
+            np.broadcast_to(0, self.batch_shape)[index]
+        rank = len(self.batch_shape)
+        return jax.tree.map(lambda leaf: leaf[(*index, *[slice(None)] * (leaf.ndim - rank))], self)
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError(f"This {type(self).__name__} is not a batch, so it has no length.")
+        return self.batch_shape[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+
+def over_batch(
+    function: Callable[..., Any], batch_shape: tuple[int, ...], *arguments: Any, points: int = 1
+) -> Any:
+    """`function(*arguments)` for each member of a batch, a block of members at a time.
+
+    Every leaf of the arguments leads with `batch_shape`, and so does every leaf of the result.
+    `points` is about how many points a member is evaluated at, and sets the size of a block.
+    """
+    if not batch_shape:
+        return function(*arguments)
+    rank, members = len(batch_shape), math.prod(batch_shape)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(members, *leaf.shape[rank:]), arguments)
+    phases = max((leaf.shape[-1] for leaf in jax.tree.leaves(flat) if leaf.ndim > 2), default=1)
+    size = max(_BLOCK_NUMBERS // ((phases + 1) * (points + phases + 1)), 1)
+    results = in_blocks(jax.vmap(function), flat, size)
+    return jax.tree.map(lambda leaf: leaf.reshape((*batch_shape, *leaf.shape[1:])), results)
+
+
+@partial(jax.jit, static_argnames=("function", "event_rank"))
+def each(function: Callable[..., Any], model: Batched, *points: Array, event_rank: int = 0) -> Any:
+    """Every model at every point, compiled: leaves of shape batch_shape + points' shape + theirs.
+
+    `function(one_model, *flat_points)` must be defined at module level, or it compiles every time.
+    The `points` have one shape, whose last `event_rank` axes belong to a single point.
+    """
+    if not points:
+        return over_batch(function, model.batch_shape, model)
+    shape = points[0].shape[: points[0].ndim - event_rank]
+    count = math.prod(shape)
+    flat = [x.reshape((count, *x.shape[len(shape) :])) for x in points]
+
+    def at_points(member: Batched) -> Any:
+        results = function(member, *flat)
+        return jax.tree.map(lambda leaf: leaf.reshape((*shape, *leaf.shape[1:])), results)
+
+    return over_batch(at_points, model.batch_shape, model, points=count)

@@ -1,0 +1,100 @@
+"""The named families of continuous phase-type distributions. Leading axes make a batch."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._inputs import (
+    Numbers,
+    as_float,
+    as_floats,
+    common_shape,
+    phase_count,
+    poisoned,
+    positive,
+    probability,
+    require,
+    unchecked,
+)
+from .._linear import shortfall
+from .phase_type import PhaseType
+
+
+def exponential(rate: Numbers) -> PhaseType:
+    """The exponential distribution with mean 1 / `rate`."""
+    return erlang(1, rate)
+
+
+def erlang(k: int, rate: Numbers) -> PhaseType:
+    """The sum of `k` exponentials with one `rate`: the gamma distribution with mean k / rate.
+
+    Example:
+        >>> print(f"{ph.erlang(3, 1.5).mean():.1f}")
+        2.0
+    """
+    k = phase_count(k, "k")
+    rate = positive(as_float(rate, "rate"), "rate")
+    return _chain(jnp.broadcast_to(rate[..., None], (*rate.shape, k)), 1)
+
+
+def hypoexponential(rates: Numbers) -> PhaseType:
+    """The sum of independent exponentials with these `rates`, which may repeat."""
+    return _chain(_rates(as_float(rates, "rates")), 1)
+
+
+def hyperexponential(weights: Numbers, rates: Numbers) -> PhaseType:
+    """An exponential whose rate is `rates[i]` with probability `weights[i]`.
+
+    What the weights lack of 1 is an atom at zero.
+    """
+    weights, rates = as_floats(weights=weights, rates=rates)
+    rates = _rates(rates)
+    _match(weights, "weights", rates.shape[-1], rates)
+    weights, total = probability(weights, "weights"), weights.sum(-1)
+    demand = "`weights` must sum to 1 at most. Divide them by their sum"
+    total = require(shortfall(weights, 1.0) >= 0, total, "sum(weights)", demand)
+    weights = poisoned(weights, ~jnp.isnan(total)[..., None])
+    return PhaseType(weights, _chain(rates, 0).T)
+
+
+def coxian(rates: Numbers, continuation: Numbers) -> PhaseType:
+    """A chain of phases, entered at the first, that may end after any of them.
+
+    Args:
+        rates: The rate of leaving each of the p phases.
+        continuation: p - 1 probabilities: that of going on from phase i to phase i + 1.
+    """
+    rates, continuation = as_floats(rates=rates, continuation=continuation)
+    rates = _rates(rates)
+    if continuation.ndim:
+        _match(continuation, "continuation", rates.shape[-1] - 1, rates)
+    return _chain(rates, probability(continuation, "continuation"))
+
+
+def _rates(rates: Array) -> Array:
+    if rates.ndim == 0 or rates.shape[-1] == 0:
+        raise ValueError(
+            f"`rates` has shape {rates.shape}. Pass a list with a rate for each phase."
+        )
+    phase_count(rates.shape[-1], "rates")
+    return positive(rates, "rates")
+
+
+def _match(values: Array, name: str, length: int, rates: Array) -> None:
+    if values.shape[-1:] != (length,):
+        raise ValueError(
+            f"`{name}` has shape {values.shape}, but with `rates` of shape {rates.shape} "
+            f"its last axis must have length {length}."
+        )
+    common_shape(**{name: values.shape[:-1], "rates": rates.shape[:-1]})
+
+
+@jax.jit
+def _chain(rates: Array, continuation: Array | int) -> PhaseType:
+    phases = rates.shape[-1]
+    identity = jnp.eye(phases, dtype=rates.dtype)
+    onward = (rates[..., :-1] * continuation)[..., None] * identity[1:]
+    last = jnp.zeros((*onward.shape[:-2], 1, phases), rates.dtype)
+    T = jnp.concatenate([onward, last], axis=-2) - rates[..., None] * identity
+    pi = poisoned(identity[0], jnp.isfinite(T).all((-2, -1))[..., None])
+    return unchecked(PhaseType, pi=pi, T=T)

@@ -1,0 +1,6 @@
+"""pi exp(Tx) v and pi P^k v, right at any point. Arrays in, arrays out, one model at a time."""
+
+from .kernel import Arithmetic, evaluate, flow, generator, state_at
+from .wide import Wide
+
+__all__ = ["Arithmetic", "Wide", "evaluate", "flow", "generator", "state_at"]

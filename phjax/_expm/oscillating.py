@@ -1,0 +1,48 @@
+"""start exp(Qx) end for complex Q, as Laplace transforms in time need it.
+
+Complex entries cancel, so this is right in absolute terms only, and has no use for logarithms.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .._linear import dot
+from .._loops import repeat, worst
+from .plain import stochastic
+
+_LEVELS = 96
+_TERMS = 18
+
+
+def oscillating_survival(
+    start: Complex[Array, " s"], Q: Complex[Array, "s s"], x: Float[Array, " n"]
+) -> Complex[Array, " n"]:
+    """The sum of start exp(Q x[i]) over all states but the last, for finite x >= 0.
+
+    The rows of Q sum to zero and its last state absorbs. As in the plain kernel, qx = m + r with
+    m whole: a series serves for r, and repeated squaring for m.
+    """
+    q = lax.stop_gradient(jnp.abs(Q).max())
+    identity = jnp.eye(len(Q), dtype=Q.dtype)
+    P = identity + Q / q
+    steps = jnp.minimum(q * x, 2.0 ** (_LEVELS - 1))
+    m = jnp.floor(lax.stop_gradient(steps))
+    r = steps - m
+
+    def next_term(term: Array, k: Array) -> tuple[Array, Array]:
+        return dot(term, P) / k, term
+
+    _, terms = lax.scan(next_term, identity, jnp.arange(1, _TERMS + 1, dtype=x.dtype))
+
+    def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, E, m = state
+        half = jnp.floor(m / 2)
+        return jnp.where((m > 2 * half)[:, None], dot(rows, E), rows), stochastic(dot(E, E)), half
+
+    state = (jnp.tile(start, (len(x), 1)), terms.sum(0) / math.e, m)
+    rows, _, _ = repeat(climb, state, worst(jnp.frexp(m)[1]), _LEVELS, stride=4)
+    coefficients = dot(terms[::-1, :, :-1].sum(-1), rows.T)
+    return jnp.polyval(coefficients, r, unroll=_TERMS) * jnp.exp(-r)

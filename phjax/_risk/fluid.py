@@ -1,0 +1,109 @@
+"""The reserve as a fluid, and its ladder heights.
+
+Stretch each claim into a descent at unit speed through its phases, during which no time passes. The
+reserve then moves continuously: it rises in n states and falls in m. Every model with constant
+premiums is such a fluid, and all that ruin needs of it is the state in which it first falls back to
+the level where it began.
+"""
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._linear import dot, occupation, subgenerator
+
+# Enough for rates that span 1e15 together with a loading of 1e-15.
+_DOUBLINGS = 121
+
+
+class Fluid(eqx.Module):
+    """Rates out of rising states are per unit of time; those out of falling states, of money."""
+
+    start: Float[Array, " n+m"]
+    premiums: Float[Array, " n"]
+    switches: Float[Array, "n n"]  # Its diagonal is ignored.
+    claims: Float[Array, "n m"]
+    descent: Float[Array, "m m"]
+    recoveries: Float[Array, "m n"]
+
+
+class Ladder(eqx.Module):
+    """The phase of the claim that first takes the reserve below each level, as the level drops.
+
+    That is a Markov chain, absorbed when the reserve has reached its lowest point, so that the
+    probability of ruin is start exp(U u) 1. The last entry of `start` is that of absorption.
+    """
+
+    start: Inexact[Array, " m+1"]
+    U: Inexact[Array, "m m"]
+    exits: Inexact[Array, " m"]
+
+
+def find_ladder(fluid: Fluid, discount: Inexact[Array, ""] | float = 0.0) -> Ladder:
+    """The ladder, with time killed at rate `discount`, which may be complex. NaN if not found."""
+    n = len(fluid.premiums)
+    returns = _first_return(fluid, discount)
+    start = dot(fluid.start[:n], returns) + jnp.pad(fluid.start[n:], (0, 1))
+    resumed = dot(fluid.recoveries, returns)
+    exits = resumed[:, -1]
+    return Ladder(start, subgenerator(fluid.descent + resumed[:, :-1], exits), exits)
+
+
+def _first_return(fluid: Fluid, discount: Inexact[Array, ""] | float) -> Inexact[Array, "n m+1"]:
+    """From each rising state, the law of the falling state at the first return; last, of none.
+
+    This is the least solution of a Riccati equation, found by doubling a strip of levels until
+    the fluid can no longer cross it both ways. Only probabilities are added and multiplied, so a
+    tiny loading or stiff claims cost a few more doublings and no digits.
+    """
+    n = len(fluid.premiums)
+    eps = jnp.finfo(fluid.premiums.dtype).eps
+
+    def widen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        below, above = _doubled(*state[:2])
+        crossing = jnp.minimum(jnp.abs(below[:, :n]).max(), jnp.abs(above[:, n:-1]).max())
+        return below, above, crossing > eps
+
+    state = (*_thin_strip(fluid, discount), jnp.array(True))
+    below, above, _ = eqxi.while_loop(
+        lambda state: state[2], widen, state, max_steps=_DOUBLINGS, kind="bounded", base=11
+    )
+    # Regimes that never meet may cross opposite ways for ever, so judge by the round trips.
+    round_trips = lax.stop_gradient(dot(dot(below[:, :n], below[:, n:-1]), above[:, n:-1]))
+    never = below[:, :n].sum(-1) + below[:, -1]
+    returns = jnp.hstack([below[:, n:-1], never[:, None]])
+    return returns * jnp.where(jnp.abs(round_trips).max() <= eps**0.5, 1, jnp.nan)
+
+
+def _thin_strip(fluid: Fluid, discount: Inexact[Array, ""] | float) -> tuple[Array, Array]:
+    """How the fluid leaves a strip one uniformised step high, if it enters from below or above.
+
+    A row holds the chances of leaving by the top in each rising state, of leaving by the bottom
+    in each falling state, and of being killed.
+    """
+    n, m = fluid.claims.shape
+    q = lax.stop_gradient(jnp.max(-fluid.descent))
+    killing = jnp.full((n, 1), discount * jnp.ones_like(q))
+    rates = jnp.hstack([jnp.diag(q * fluid.premiums), fluid.claims, killing])
+    below = dot(occupation(fluid.switches, rates.sum(-1))[0], rates)
+    stays = jnp.pad(jnp.eye(m, dtype=q.dtype) + fluid.descent / q, ((0, 0), (n, 1)))
+    return below, stays + dot(fluid.recoveries / q, below)
+
+
+def _doubled(below: Array, above: Array) -> tuple[Array, Array]:
+    """The same for two such strips, one on the other: the fluid bounces between them, then leaves."""
+    n = len(below)
+    is_top = jnp.arange(below.shape[1]) < n
+    is_bottom = ~is_top & (jnp.arange(below.shape[1]) < below.shape[1] - 1)
+
+    returned = dot(below[:, n:-1], above)
+    leaving = jnp.where(is_bottom, 0, below) + jnp.where(is_top, 0, returned)
+    rising = dot(occupation(returned[:, :n], leaving.sum(-1))[0], leaving)
+    falling = jnp.where(is_top, 0, above) + dot(above[:, :n], rising)
+
+    below = jnp.where(is_top, 0, below) + dot(below[:, :n], rising)
+    above = jnp.where(is_bottom, 0, above) + dot(above[:, n:-1], falling)
+    # Rounding in a chance of nearly 1 would double each time, were it not reset by the others.
+    return below / below.sum(-1, keepdims=True), above / above.sum(-1, keepdims=True)

@@ -1,0 +1,28 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """Read a real data set by name, as columns. These are not distributed with the project."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+
+    def read(name):
+        path = folder / f"{name}.csv"
+        if not path.exists():
+            pytest.skip(f"the data set {name} is not here")
+        return np.genfromtxt(path, delimiter=",", names=True, dtype=float, encoding="utf-8")
+
+    return read
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Thousands of live executables would exhaust the memory maps of the process."""
+    yield
+    jax.clear_caches()

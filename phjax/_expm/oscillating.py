@@ -6,6 +6,7 @@ Complex entries cancel, so this is right in absolute terms only, and has no use 
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
@@ -13,7 +14,7 @@ from .._linear import dot
 from .._loops import repeat, worst
 from .plain import stochastic
 
-_LEVELS = 96
+_LEVELS = 64
 _TERMS = 18
 
 
@@ -28,7 +29,9 @@ def oscillating_survival(
     q = lax.stop_gradient(jnp.abs(Q).max())
     identity = jnp.eye(len(Q), dtype=Q.dtype)
     P = identity + Q / q
-    steps = jnp.minimum(q * x, 2.0 ** (_LEVELS - 1))
+    # Further out the result is NaN, unless it has already died away.
+    reach = 2.0 ** (_LEVELS - 1)
+    steps = jnp.minimum(q * x, reach)
     m = jnp.floor(lax.stop_gradient(steps))
     r = steps - m
 
@@ -43,6 +46,10 @@ def oscillating_survival(
         return jnp.where((m > 2 * half)[:, None], dot(rows, E), rows), stochastic(dot(E, E)), half
 
     state = (jnp.tile(start, (len(x), 1)), terms.sum(0) / math.e, m)
-    rows, _, _ = repeat(climb, state, worst(jnp.frexp(m)[1]), _LEVELS, stride=4)
+    places = (2.0 ** np.arange(_LEVELS)).astype(x.dtype)
+    rows, _, _ = repeat(climb, state, worst(m) >= places)
     coefficients = dot(terms[::-1, :, :-1].sum(-1), rows.T)
-    return jnp.polyval(coefficients, r, unroll=_TERMS) * jnp.exp(-r)
+    values = jnp.polyval(coefficients, r, unroll=_TERMS) * jnp.exp(-r)
+    return jnp.where(
+        (steps == reach) & (jnp.abs(values) > jnp.finfo(x.dtype).tiny), jnp.nan, values
+    )

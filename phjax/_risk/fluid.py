@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._linear import dot, occupation, subgenerator
+from .._linear import dot, occupation, off_diagonal, subgenerator
 
 # Enough for rates that span 1e15 together with a loading of 1e-15.
 _DOUBLINGS = 121
@@ -86,14 +86,16 @@ def _thin_strip(fluid: Fluid, discount: Inexact[Array, ""] | float) -> tuple[Arr
     n, m = fluid.claims.shape
     q = lax.stop_gradient(jnp.max(-fluid.descent))
     killing = jnp.full((n, 1), discount * jnp.ones_like(q))
-    rates = jnp.hstack([jnp.diag(q * fluid.premiums), fluid.claims, killing])
+    # Where nothing can happen at all, the reserve may as well rise out of harm's way.
+    idle = (fluid.premiums + fluid.claims.sum(-1) + off_diagonal(fluid.switches).sum(-1)) == 0
+    rates = jnp.hstack([jnp.diag(q * (fluid.premiums + idle)), fluid.claims, killing])
     below = dot(occupation(fluid.switches, rates.sum(-1))[0], rates)
     stays = jnp.pad(jnp.eye(m, dtype=q.dtype) + fluid.descent / q, ((0, 0), (n, 1)))
     return below, stays + dot(fluid.recoveries / q, below)
 
 
 def _doubled(below: Array, above: Array) -> tuple[Array, Array]:
-    """The same for two such strips, one on the other: the fluid bounces between them, then leaves."""
+    """The same for one such strip on another: the fluid bounces between them, then leaves."""
     n = len(below)
     is_top = jnp.arange(below.shape[1]) < n
     is_bottom = ~is_top & (jnp.arange(below.shape[1]) < below.shape[1] - 1)

@@ -6,7 +6,7 @@ binomial averages, with as many terms as the case needs.
 """
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -15,10 +15,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._batching import over_batch
 from .._expm.oscillating import oscillating_survival
+from .._inputs import poisoned
 from .._linear import dot, in_value
+from .._loops import in_blocks
+from . import ruin
 from .fluid import Fluid, find_ladder
 
+if TYPE_CHECKING:
+    from .constant_premium import ConstantPremium
+
+_BLOCK = 2**13
 _STRIDE = 8
 _MOST_STRIDES = 1024
 _ORDER = 15
@@ -34,7 +42,48 @@ class _Series(NamedTuple):
     unsettled: Bool[Array, " k"]
 
 
-def ruin_within(
+@jax.jit
+def ruin_by(model: "ConstantPremium", capital: Array, horizon: Array) -> Array:
+    """P(ruin by `horizon`) for every model, at every pair of the two broadcast arguments."""
+    shape = jnp.broadcast_shapes(capital.shape, horizon.shape)
+    sizes = (1,) * (len(shape) - horizon.ndim) + horizon.shape
+    # Capitals that share a horizon share its ladders, so they go in one row.
+    order = sorted(range(len(shape)), key=lambda axis: sizes[axis] == 1)
+    row = math.prod(size for size, own in zip(shape, sizes, strict=True) if own == 1)
+    capitals = jnp.broadcast_to(capital, shape).transpose(order)
+    rows = capitals.reshape(horizon.size, row)
+
+    def at_points(member: "ConstantPremium") -> Array:
+        values = _by_rows(member, rows, horizon.ravel())
+        return values.reshape(capitals.shape).transpose(np.argsort(order).tolist())
+
+    return over_batch(at_points, model.batch_shape, model, points=_STRIDE * rows.size)
+
+
+def _by_rows(
+    model: "ConstantPremium", capitals: Float[Array, "h k"], horizons: Float[Array, " h"]
+) -> Float[Array, "h k"]:
+    ever = ruin.probability(model, capitals.ravel()).reshape(capitals.shape)
+    if ever.size == 0:
+        return ever
+    fluid = model._fluid()
+    states = len(fluid.start)
+
+    def row(capitals: Array, horizon: Array) -> Array:
+        return in_blocks(lambda part: _invert(fluid, part, horizon), (capitals,), _BLOCK // states)
+
+    finite = [jnp.where((x >= 0) & (x < jnp.inf), x, 0) for x in (capitals, horizons)]
+    size = max(_BLOCK // (states * (capitals.shape[1] + states)), 1)
+    values = in_blocks(jax.vmap(row), tuple(finite), size)
+    values = in_value(jnp.clip(values, 0, ever), values)
+
+    horizons = horizons[:, None]
+    values = jnp.where(capitals < 0, 1, jnp.where(capitals == jnp.inf, 0, values))
+    values = jnp.where(horizons < 0, 0, jnp.where(horizons == jnp.inf, ever, values))
+    return poisoned(values, ~jnp.isnan(ever) & ~jnp.isnan(horizons))
+
+
+def _invert(
     fluid: Fluid, capitals: Float[Array, " k"], horizon: Float[Array, ""]
 ) -> Float[Array, " k"]:
     """P(ruin by `horizon`), for finite non-negative arguments. NaN where it does not converge."""
@@ -84,4 +133,5 @@ def ruin_within(
 def _shortest_time(fluid: Fluid) -> Array:
     """The time scale of the fastest thing that happens."""
     earning = fluid.premiums.max() * jnp.max(-fluid.descent)
-    return 1 / (earning + fluid.switches.max() + fluid.claims.max())
+    fastest = earning + jnp.abs(fluid.switches).max() + fluid.claims.max()
+    return 1 / jnp.where(fastest == 0, 1, fastest)

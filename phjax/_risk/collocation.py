@@ -1,0 +1,82 @@
+"""One step of z' = (T + r(x) e pi) z, and the integral of g = r(x) pi z, by Radau collocation.
+
+The method is implicit and L-stable, so fast phases do not shorten the step, and of so high an order
+that the polynomial through its nodes can be read at any point between them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.polynomial import Chebyshev, Legendre, chebyshev
+
+from .._linear import diagonal, dot
+
+STAGES = 12
+
+# On [-1, 1]. The first is the step's starting point, and the others are Radau's.
+_POINTS = np.r_[-1, (Legendre.basis(STAGES) - Legendre.basis(STAGES - 1)).roots()[:-1], 1]
+NODES = (_POINTS + 1) / 2
+
+# These take values at the nodes to Chebyshev coefficients, to slopes at Radau's nodes, and to the
+# coefficients of the integral from a point to the end of the step.
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, STAGES))
+_TO_SLOPES = 2 * np.array([Chebyshev(c).deriv()(_POINTS[1:]) for c in _TO_SERIES.T[1:]]).T
+_TO_REMAINDER = chebyshev.chebint(
+    np.linalg.inv(chebyshev.chebvander(_POINTS[1:], STAGES - 1)), lbnd=1, scl=-0.5
+)
+
+
+class Step(NamedTuple):
+    """z at the end, the integral of g from any point to the end, and the step's relative error."""
+
+    z: Float[Array, "p k"]
+    remainder: Float[Array, "terms k"]
+    error: Float[Array, ""]
+
+
+def collocate(
+    z: Float[Array, "p k"],
+    width: Float[Array, ""],
+    r: Float[Array, " nodes"],
+    pi: Float[Array, " p"],
+    T: Float[Array, "p p"],
+    times: Float[Array, " p"],
+) -> Step:
+    """Advance k columns z by `width`, given r at the `NODES`. `times` is pi (-T)^-1."""
+    phases, dtype = len(pi), z.dtype
+    A = width * (T + r[1:, None, None] * pi)
+    system = np.kron(_TO_SLOPES, np.eye(phases)).astype(dtype).reshape(STAGES, phases, STAGES, -1)
+    system = system - np.eye(STAGES, dtype=dtype)[:, None, :, None] * A[:, :, None, :]
+    # Pivoting compares rows, so bring those of fast and slow phases to one size.
+    size = lax.stop_gradient(1 - width * diagonal(T))[:, None]
+    changes = jnp.linalg.solve(
+        (system / size[..., None]).reshape(STAGES * phases, -1),
+        (dot(A, z) / size).reshape(STAGES * phases, -1),
+    )
+    path = z + jnp.pad(changes.reshape(STAGES, *z.shape), ((1, 0), (0, 0), (0, 0)))
+    g = r[:, None] * dot(pi, path)
+    remainder = width * dot(_TO_REMAINDER.astype(dtype), g[1:])
+
+    # An error in z matters as far as it feeds the integral of g that is still to come.
+    to_come = r.max() * times
+    error = width * _roughness(g) + _roughness(to_come[:, None] * path)
+    scale = width * jnp.abs(g[-1]).sum() + dot(to_come, jnp.abs(path[-1])).sum()
+    return Step(path[-1], remainder, lax.stop_gradient(error / jnp.where(scale > 0, scale, 1)))
+
+
+def series_at(series: Float[Array, "... terms k"], fraction: Array) -> Float[Array, "... k"]:
+    """A Chebyshev series at this fraction of its step, by Clenshaw's recurrence."""
+    x = 2 * fraction[..., None] - 1
+    later = latest = jnp.zeros_like(series[..., 0, :])
+    for order in range(STAGES, 0, -1):
+        later, latest = latest, series[..., order, :] + 2 * x * latest - later
+    return series[..., 0, :] + x * latest - later
+
+
+def _roughness(values: Array) -> Array:
+    """The size of the last two Chebyshev coefficients of values at the nodes."""
+    last = _TO_SERIES[-2:].astype(values.dtype)
+    return jnp.abs(dot(last, values.reshape(len(NODES), -1))).sum()

@@ -1,0 +1,69 @@
+"""The classical risk model: Poisson arrivals and a constant premium."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._distributions import PhaseType
+from .._distributions.formulas import sojourns
+from .._inputs import Numbers
+from .._linear import dot, subgenerator
+from .constant_premium import Accounts, ConstantPremium
+from .door import aligned, law, rates
+from .fluid import Fluid, Ladder
+from .simulation import Clock, poisson_clock, steadily
+
+
+class CramerLundberg(ConstantPremium):
+    """A reserve that earns a constant premium, and pays claims that arrive as a Poisson process.
+
+    The arguments broadcast to one `batch_shape`, so posterior draws make a batch of models.
+
+    Args:
+        claims: The law of a claim's size.
+        arrival_rate: The expected number of claims in a unit of time.
+        premium_rate: The income in a unit of time.
+
+    Example:
+        >>> model = ph.CramerLundberg(ph.exponential(1.0), arrival_rate=1.0, premium_rate=1.25)
+        >>> print(f"{model.ruin_probability(10.0):.4f} {model.required_capital(0.01):.2f}")
+        0.1083 21.91
+    """
+
+    arrival_rate: Float[Array, "*batch"]
+    premium_rate: Float[Array, "*batch"]
+
+    def __init__(self, claims: PhaseType, arrival_rate: Numbers, premium_rate: Numbers = 1.0):
+        claims = law(claims, "claims")
+        self.claims, self.arrival_rate, self.premium_rate = aligned(
+            claims=(claims, 0),
+            arrival_rate=(rates(arrival_rate, "arrival_rate", claims), 0),
+            premium_rate=(rates(premium_rate, "premium_rate", claims), 0),
+        )
+
+    def _fluid(self) -> Fluid:
+        return Fluid(
+            start=jnp.eye(1 + self.claims.phases, dtype=self.claims.pi.dtype)[0],
+            premiums=self.premium_rate[None],
+            switches=jnp.zeros((1, 1), self.claims.pi.dtype),
+            claims=self.arrival_rate * self.claims.pi[None],
+            descent=self.claims.T,
+            recoveries=self.claims.exit_rates[:, None],
+        )
+
+    def _accounts(self) -> Accounts:
+        outgo = self._outgo_by_phase().sum(keepdims=True)
+        return Accounts(jnp.ones_like(outgo), self.premium_rate[None], outgo)
+
+    def _clock(self) -> Clock:
+        return poisson_clock(self.arrival_rate, steadily(self.premium_rate[None]))
+
+    def _ladder(self) -> Ladder:
+        """In closed form: a ladder height starts by arrival_rate pi (-T)^-1 / premium_rate."""
+        outgo, t = self._outgo_by_phase(), self.claims.exit_rates
+        income = jnp.where(self.premium_rate == 0, 1, self.premium_rate)
+        start = jnp.append(outgo, income - outgo.sum()) / income
+        exits = t * start[-1]
+        return Ladder(start, subgenerator(self.claims.T + jnp.outer(t, start[:-1]), exits), exits)
+
+    def _outgo_by_phase(self) -> Float[Array, " p"]:
+        return self.arrival_rate * dot(self.claims.pi, sojourns(self.claims))

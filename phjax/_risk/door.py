@@ -1,0 +1,127 @@
+"""What every model here does with its arguments on the way in, and its results on the way out."""
+
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._distributions import PhaseType
+from .._inputs import (
+    Numbers,
+    as_float,
+    common_shape,
+    is_traced,
+    nonnegative,
+    poisoned,
+    require,
+    unchecked,
+)
+
+Tree = TypeVar("Tree")
+
+
+def law(value: Any, name: str) -> PhaseType:
+    """`value`, required to be a `PhaseType`."""
+    if not isinstance(value, PhaseType):
+        raise ValueError(
+            f"`{name}` is of type {type(value).__name__}, but it must be a `PhaseType`, such as "
+            "`ph.exponential(rate)`, `fit.distribution` or `posterior.draws`."
+        )
+    return value
+
+
+def waits(value: Any, name: str) -> PhaseType:
+    """`value`, required to be a `PhaseType` that lets time pass."""
+    pi, T = law(value, name).pi, value.T
+    demand = "waits that are always zero let no time pass. Give some phase a chance to start"
+    mass = require(pi.sum(-1) != 0, pi.sum(-1), f"sum({name}.pi)", demand)
+    return unchecked(PhaseType, pi=poisoned(pi, mass[..., None] > 0), T=T)
+
+
+def rates(value: Numbers, name: str, like: PhaseType) -> Array:
+    """`value` as an array at least as precise as a law, required to be finite and not negative."""
+    return nonnegative(as_float(value, name, like.pi.dtype), name)
+
+
+def aligned(**arguments: tuple[Any, int]) -> tuple[Any, ...]:
+    """Laws and arrays with one batch shape and one precision.
+
+    Each comes with the number of its trailing axes that are not batch axes, 0 for a law.
+    """
+    shapes = {
+        name: value.batch_shape if _is_law(value) else value.shape[: value.ndim - rank]
+        for name, (value, rank) in arguments.items()
+    }
+    batch = common_shape(**shapes)
+    values = [value for value, _ in arguments.values()]
+    values = promoted(values, np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(values))))
+
+    def spread(value: Any, rank: int) -> Any:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[rank:]), value)
+
+    return tuple(spread(x, len(shape)) for x, shape in zip(values, shapes.values(), strict=True))
+
+
+def promoted(tree: Tree, dtype: Any) -> Tree:
+    """A pytree of laws and arrays in this precision."""
+    return jax.tree.map(
+        lambda part: part._as(dtype) if _is_law(part) else part.astype(dtype), tree, is_leaf=_is_law
+    )
+
+
+def with_points(model: Any, **points: Numbers) -> tuple[Any, ...]:
+    """The model and the arguments of a method, by name, in the highest precision among them."""
+    own = jax.tree.leaves(model)[0].dtype
+    arrays = {name: as_float(value, name, own) for name, value in points.items()}
+    common_shape(**{name: array.shape for name, array in arrays.items()})
+    dtype = np.result_type(*(array.dtype for array in arrays.values()))
+    return promoted((model, *arrays.values()), dtype)
+
+
+def solvent(capital: Array) -> Array:
+    """Capitals at which there can be a deficit at ruin."""
+    demand = "the deficit is phase-type only from a capital of zero or more"
+    return require(~(capital < 0), capital, "capital", demand)
+
+
+def if_proper(result: PhaseType, valid: Array, values: Array, name: str, demand: str) -> PhaseType:
+    """`result` where its model is `valid`. A lone model is refused, and a batch's member is NaN."""
+    if not valid.shape:
+        require(valid, values, name, demand)
+        return jax.tree.map(lambda leaf: poisoned(leaf, valid), result)
+    # Unlike `poisoned`, this keeps NaN out of the derivatives that the other members share.
+    return jax.tree.map(
+        lambda leaf: jnp.where(jnp.expand_dims(valid, range(valid.ndim, leaf.ndim)), leaf, jnp.nan),
+        result,
+    )
+
+
+def converged(result: Array, model: Any, points: tuple[Array, ...], remedy: str) -> Array:
+    """`result`, with a warning if it has a NaN that the model and the points do not explain."""
+    if not is_traced(result) and (failures := int(_unexplained(result, model, points))):
+        warnings.warn(
+            f"{type(model).__name__} did not converge for {failures} of {result.size} values, "
+            f"which are NaN. {remedy}",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return result
+
+
+@jax.jit
+def _unexplained(result: Array, model: Any, points: tuple[Array, ...]) -> Array:
+    failed = jnp.isnan(result)
+    for x in points:
+        failed &= ~jnp.isnan(x)
+    rank = len(model.batch_shape)
+    counts = failed.sum(tuple(range(rank, failed.ndim)))
+    for leaf in jax.tree.leaves(model):
+        counts *= ~jnp.isnan(leaf).any(tuple(range(rank, leaf.ndim)))
+    return counts.sum()
+
+
+def _is_law(value: Any) -> bool:
+    return isinstance(value, PhaseType)

@@ -1,0 +1,170 @@
+"""Renewal processes with phase-type waits."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from .._batching import Batched, each
+from .._distributions import PhaseType
+from .._distributions.formulas import normalised, sojourns
+from .._expm import flow, generator, state_at
+from .._inputs import Numbers, as_float, probability, require, unchecked
+from .._linear import subgenerator
+from .door import aligned, if_proper, law, waits, with_points
+
+
+class RenewalProcess(Batched):
+    """Renewals separated by independent phase-type waits. Time zero is not counted as one.
+
+    The arguments broadcast to one `batch_shape`. A wait of zero makes renewals coincide.
+
+    Args:
+        interarrivals: The law of the time between renewals.
+        delay: The law of the time to the first, if that is different.
+        continuation: The chance that a wait, the first too, is finite. Below 1 the process ends.
+
+    Example:
+        >>> process = ph.RenewalProcess(ph.erlang(2, 2.0))
+        >>> print(f"{process.expected_count(10.0):.2f} {process.residual(10.0).mean():.2f}")
+        9.75 0.75
+    """
+
+    interarrivals: PhaseType
+    delay: PhaseType | None
+    continuation: Float[Array, "*batch"]
+
+    def __init__(
+        self, interarrivals: PhaseType, delay: PhaseType | None = None, continuation: Numbers = 1.0
+    ):
+        interarrivals = waits(interarrivals, "interarrivals")
+        continuation = as_float(continuation, "continuation", interarrivals.pi.dtype)
+        self.interarrivals, self.continuation, *delays = aligned(
+            interarrivals=(interarrivals, 0),
+            continuation=(probability(continuation, "continuation"), 0),
+            **({} if delay is None else {"delay": (law(delay, "delay"), 0)}),
+        )
+        self.delay = delays[0] if delays else None
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the parameters, broadcast together; () for a single process."""
+        return self.interarrivals.batch_shape
+
+    def density(self, t: Numbers) -> Array:
+        """The rate of renewals at time `t`. It tends to 1 / `interarrivals.mean()`, or to 0."""
+        return each(_density, *with_points(self, t=t))
+
+    def expected_count(self, t: Numbers) -> Array:
+        """The expected number of renewals in (0, t]: the integral of `density`."""
+        return each(_expected_count, *with_points(self, t=t))
+
+    def residual(self, t: Numbers) -> PhaseType:
+        """The time from `t` >= 0 to the next renewal, given that there is one.
+
+        The result has batch shape `batch_shape + t.shape`, and the phases of `delay` come first.
+        """
+        process, t = with_points(self, t=t)
+        result = each(_residual, process, require(~(t < 0), t, "t", "the process starts at zero"))
+        chance, demand = self.continuation, "there is then no renewal to wait for"
+        return if_proper(result, chance != 0, chance, "continuation", demand)
+
+    def stationary(self) -> "RenewalProcess":
+        """The process whose delay is `interarrivals.equilibrium()`.
+
+        Unless it terminates, its `density` is 1 / `interarrivals.mean()` at all times.
+        """
+        delay = self.interarrivals.equilibrium()
+        return RenewalProcess(self.interarrivals, delay, self.continuation)
+
+    def lifetime(self) -> PhaseType:
+        """The time of the last renewal of a terminating process, and zero if there is none.
+
+        With `continuation` 1 it is infinite: a single process is refused, a batch's member is NaN.
+        """
+        chance, demand = self.continuation, "only a process with less than 1 has a last renewal"
+        return if_proper(each(_lifetime, self), chance != 1, chance, "continuation", demand)
+
+
+class _Chain(NamedTuple):
+    """The phase of the wait in progress, as one Markov chain that is absorbed when renewals end."""
+
+    start: Float[Array, " p+1"]
+    T: Float[Array, "p p"]  # Within one wait.
+    jumps: Float[Array, "p p"]  # From wait to wait too.
+    exits: Float[Array, " p"]
+    renewals: Float[Array, " p"]  # Their rate in each phase.
+
+
+def _chain(process: RenewalProcess) -> _Chain:
+    wait, delay, going_on = process.interarrivals, process.delay, process.continuation
+    # Waits of zero bring this many renewals at each renewal time, on average.
+    together = 1 / (1 - going_on * wait.atom)
+    start = restart = together * jnp.append(going_on * wait.pi, 1 - going_on)
+    T, t = wait.T, wait.exit_rates
+    if delay is not None:
+        restart = jnp.pad(restart, (delay.phases, 0))
+        start = jnp.concatenate([going_on * delay.pi, 0 * wait.pi, (1 - going_on)[None]])
+        start += going_on * delay.atom * restart
+        T, t = block_diag(delay.T, T), jnp.concatenate([delay.exit_rates, t])
+    exits = t * restart[-1]
+    return _Chain(
+        start, T, subgenerator(T + jnp.outer(t, restart[:-1]), exits), exits, together * t
+    )
+
+
+def _split_at_settling(process: RenewalProcess, t: Array) -> tuple[Array, Array]:
+    """The time until the law of the phase has stopped changing, and any finite time beyond that.
+
+    Waits of p phases lose their rhythm within about p renewals. Stopping there keeps derivatives
+    accurate at any time. A terminating process is followed until nothing is left of it.
+    """
+    laws = [x for x in (process.interarrivals, process.delay) if x is not None]
+    longest = sum(sojourns(x).sum(-1).max() * x.phases for x in laws)
+    endless = process.continuation == 1
+    settled = lax.stop_gradient(longest * jnp.where(endless, 128, jnp.finfo(t.dtype).eps ** -1.5))
+    late = t > settled
+    return jnp.where(late, settled, t), jnp.where(late & endless & (t < jnp.inf), t - settled, 0)
+
+
+def _rate_or_count(process: RenewalProcess, t: Array, is_count: Array) -> Array:
+    """The density or the expected count at each time.
+
+    To count, mark each renewal with a chance too small to strike twice, and ask if one has struck.
+    The end of the process becomes an ordinary state, and the first mark absorbs.
+    """
+    chain, chance = _chain(process), float(jnp.finfo(t.dtype).eps) ** 3
+    Q = generator(generator(chain.jumps, chain.exits), jnp.append(chance * chain.renewals, 0))
+    marked = jnp.zeros(len(Q), t.dtype).at[-1].set(1 / chance)
+    ends = jnp.stack([jnp.pad(chain.renewals, (0, 2)), marked])
+    return flow(jnp.append(chain.start, 0), Q, ends, t, is_count, log=False)
+
+
+def _density(process: RenewalProcess, t: Array) -> Array:
+    early, beyond = _split_at_settling(process, t)
+    rate = _rate_or_count(process, early, jnp.zeros(t.shape, bool))
+    # The last term is zero. It carries the derivative in `continuation` at 1.
+    return jnp.where(t < 0, 0, 1) * rate * (1 - (1 - process.continuation) * rate * beyond)
+
+
+def _expected_count(process: RenewalProcess, t: Array) -> Array:
+    early, beyond = _split_at_settling(process, t)
+    is_count = jnp.arange(2 * len(t)) >= len(t)
+    rate, count = _rate_or_count(process, jnp.tile(early, 2), is_count).reshape(2, len(t))
+    count += rate * beyond * (1 - (1 - process.continuation) * rate * beyond / 2)
+    return count + jnp.where((t == jnp.inf) & (process.continuation == 1), t, 0)
+
+
+def _residual(process: RenewalProcess, t: Array) -> PhaseType:
+    chain = _chain(process)
+    early, _ = _split_at_settling(process, t)
+    _, phase = state_at(chain.start, generator(chain.jumps, chain.exits), early)
+    T = jnp.broadcast_to(chain.T, (len(t), *chain.T.shape))
+    return unchecked(PhaseType, pi=normalised(phase), T=T)
+
+
+def _lifetime(process: RenewalProcess) -> PhaseType:
+    chain = _chain(process)
+    return unchecked(PhaseType, pi=chain.start[:-1], T=chain.jumps)

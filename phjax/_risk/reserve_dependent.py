@@ -1,0 +1,218 @@
+"""The risk model whose premium is a function of the reserve."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._batching import Batched, over_batch
+from .._distributions import PhaseType
+from .._distributions.formulas import normalised, sojourns
+from .._inputs import Numbers, as_float, level, poisoned, require, unchecked
+from .._linear import diagonal, dot
+from .ascent import Problem, ascend, is_ruin_certain
+from .capital import capital_for
+from .collocation import STAGES
+from .door import aligned, converged, law, rates, solvent, with_points
+from .growth import grow
+from .simulation import Clock, poisson_clock, simulate
+
+Premium = Callable[[Array], Array]
+
+_REMEDY = (
+    "`premium` must be positive and smooth between the `breakpoints`, and end up on one side of "
+    "the expected claims. A deficit also needs a capital from which ruin does not underflow."
+)
+
+
+class ReserveDependent(Batched):
+    """Poisson claims, and a premium rate that depends on the reserve: interest, or dividends.
+
+    `claims`, `arrival_rate` and the leading axes of `breakpoints` broadcast to one `batch_shape`.
+    All members share the `premium`; use `vmap` to vary that.
+
+    Args:
+        claims: The law of a claim's size.
+        arrival_rate: The expected number of claims in a unit of time.
+        premium: A function, written in `jax.numpy`, from one reserve to a positive rate. Each new
+            function compiles anew; a `jax.tree_util.Partial` with new numbers does not.
+        breakpoints: The reserves at which `premium` has a jump or a kink. To differentiate
+            through one, use the same variable here and in `premium`.
+
+    Example:
+        >>> model = ph.ReserveDependent(ph.exponential(1.0), 1.0, lambda x: 1.1 + 0.05 * x)
+        >>> print(f"{model.ruin_probability(5.0):.4f}")
+        0.1776
+    """
+
+    claims: PhaseType
+    arrival_rate: Float[Array, "*batch"]
+    premium: Premium
+    breakpoints: Float[Array, "*batch b"]
+
+    def __init__(
+        self, claims: PhaseType, arrival_rate: Numbers, premium: Premium, breakpoints: Numbers = ()
+    ):
+        claims = law(claims, "claims")
+        points = jnp.atleast_1d(as_float(breakpoints, "breakpoints", claims.pi.dtype))
+        points = require(~jnp.isnan(points), points, "breakpoints", "it must be a reserve")
+        self.claims, self.arrival_rate, self.breakpoints = aligned(
+            claims=(claims, 0),
+            arrival_rate=(rates(arrival_rate, "arrival_rate", claims), 0),
+            breakpoints=(points, 1),
+        )
+        self.premium = _as_pytree(premium, self.arrival_rate.dtype)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the parameters, broadcast together; () for a single model."""
+        return self.claims.batch_shape
+
+    def __getitem__(self, index: Any) -> Self:
+        return Batched.__getitem__(self._with(None), index)._with(self.premium)
+
+    def ruin_probability(self, capital: Numbers) -> Array:
+        """The probability that the reserve, starting at `capital`, ever falls below zero.
+
+        One solve serves all capitals, with a relative error of about 1e-8. It climbs until the
+        rest would not matter even if the premium stayed at the lowest value that is seen higher
+        up. A premium that ends up no higher than the expected claims gives 1.
+        """
+        model, capital = with_points(self._with(None), capital=capital)
+        return converged(_each(_ruin, model, self.premium, capital), model, (capital,), _REMEDY)
+
+    def required_capital(self, probability: Numbers) -> Array:
+        """The least capital u >= 0 with `ruin_probability(u)` at most `probability`.
+
+        It is infinite if no capital is enough.
+        """
+        model, target = with_points(self._with(None), probability=probability)
+        capital = _each(_required_capital, model, self.premium, level(target, "probability"))
+        return converged(capital, model, (target,), _REMEDY)
+
+    def deficit(self, capital: Numbers) -> PhaseType:
+        """How far below zero the reserve is at ruin, given ruin from `capital` >= 0.
+
+        The result has batch shape `batch_shape + capital.shape`.
+        """
+        model, capital = with_points(self._with(None), capital=capital)
+        result = _each(_deficit, model, self.premium, solvent(capital))
+        converged(result.pi[..., 0], model, (capital,), _REMEDY)
+        return result
+
+    def simulate(
+        self,
+        key: PRNGKeyArray,
+        capital: Numbers,
+        horizon: Numbers,
+        shape: int | tuple[int, ...] = (),
+    ) -> Array:
+        """Times of ruin of independent paths, infinite for those that outlive the finite `horizon`.
+
+        The result has shape `batch_shape` + that of `capital` and `horizon` + `shape`, and no
+        derivative.
+        """
+        return simulate(self._with(None), key, capital, horizon, shape, self.premium)
+
+    def _with(self, premium: Any) -> Self:
+        """With another premium. Without any, all leaves lead with the batch shape."""
+        return unchecked(type(self), **(vars(self) | {"premium": premium}))
+
+    # The rest is for one member of a batch.
+
+    def _problem(self, premium: Premium) -> Problem:
+        pi, T = self.claims.pi, self.claims.T
+        times = dot(pi, sojourns(self.claims))
+        return Problem(pi, T, times, self.arrival_rate, premium, self.breakpoints)
+
+    def _clock(self, premium: Premium) -> Clock:
+        scale = (-1 / diagonal(self.claims.T)).max()
+        growth = partial(grow, self._problem(premium).premiums, self.breakpoints, scale)
+        return poisson_clock(self.arrival_rate, lambda reserve, wait, _: growth(reserve, wait))
+
+
+def _as_pytree(premium: Any, dtype: Any) -> Premium:
+    """`premium` as a callable whose leaves are all numbers, once it is seen to work."""
+    if not callable(premium):
+        raise ValueError(
+            f"`premium` is of type {type(premium).__name__}, but it must be a function of the "
+            "reserve. For a constant rate, use `CramerLundberg`."
+        )
+    try:
+        rate = jax.eval_shape(lambda x: jnp.asarray(premium(x)), jnp.zeros((), dtype))
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "`premium` cannot be traced. Write it in `jax.numpy`, with `jnp.where` for `if`."
+        ) from error
+    if rate.shape:
+        raise ValueError(
+            f"`premium` gives shape {rate.shape} for one reserve, but it must give one rate. "
+            "Use `jax.vmap` for several premiums."
+        )
+    at_zero = jnp.asarray(premium(jnp.zeros((), dtype)), dtype)
+    require(at_zero >= 0, at_zero, "premium(0)", "a premium rate cannot be negative")
+
+    numbers, rest = eqx.partition(premium, eqx.is_array_like)
+    if not jax.tree.leaves(rest):
+        return premium
+    if not jax.tree.leaves(numbers):
+        return Partial(premium)
+    return Partial(lambda numbers, x: eqx.combine(numbers, rest)(x), numbers)
+
+
+@partial(jax.jit, static_argnames="function")
+def _each(
+    function: Callable[..., Any], model: ReserveDependent, premium: Premium, points: Array
+) -> Any:
+    """Like `each`, with a premium that the batch shares."""
+
+    def at_points(member: ReserveDependent) -> Any:
+        problem, flat = member._problem(premium), points.ravel()
+        valid = (problem.premiums(jnp.zeros(1, flat.dtype)) >= 0).all() & ~jnp.isnan(
+            problem.times.sum() + problem.arrival_rate + jnp.abs(problem.breakpoints).sum()
+        )
+        results = function(problem, poisoned(flat, valid))
+        return jax.tree.map(lambda leaf: leaf.reshape(points.shape + leaf.shape[1:]), results)
+
+    work = points.size + STAGES**2 * model.claims.phases
+    return over_batch(at_points, model.batch_shape, model, points=work)
+
+
+def _highest(capital: Array) -> Array:
+    return jnp.where(capital < jnp.inf, capital, 0).max(initial=0)
+
+
+def _ruin(problem: Problem, capital: Array) -> Array:
+    certain, any_phase = is_ruin_certain(problem), jnp.ones_like(problem.pi)[:, None]
+    curve = ascend(problem, any_phase, _highest(capital), skip=certain)
+    values = curve(jnp.where(capital < 0, 0, capital))[:, 0]
+    return poisoned(jnp.where(certain | (capital < 0), 1, values), ~jnp.isnan(capital))
+
+
+def _required_capital(problem: Problem, probability: Array) -> Array:
+    certain, any_phase = is_ruin_certain(problem), jnp.ones_like(problem.pi)[:, None]
+    smallest = jnp.where(probability > 0, probability, 1).min(initial=1)
+    curve = ascend(problem, any_phase, jnp.inf, negligible=smallest, skip=certain)
+
+    def log_ruin(capital: Array) -> Array:
+        values = curve(capital)[:, 0]
+        return jnp.log(jnp.maximum(values, jnp.finfo(values.dtype).tiny))
+
+    at_zero, at_infinity = jnp.where(certain, 1, curve.ruin[0, 0]), certain.astype(smallest.dtype)
+    guess = problem.times.sum() + 1 / jnp.max(-problem.T)
+    capital = capital_for(log_ruin, probability, at_zero, at_infinity, guess)
+    # The curve ends where ruin underflows, and can say nothing of probabilities beyond its end.
+    return poisoned(capital, ~((probability > 0) & (probability < 1e3 * curve.ruin[-1, 0])))
+
+
+def _deficit(problem: Problem, capital: Array) -> PhaseType:
+    phases = len(problem.pi)
+    curve = ascend(problem, jnp.eye(phases, dtype=capital.dtype), _highest(capital))
+    ruin = poisoned(curve(capital), capital[:, None] >= 0)
+    T = jnp.broadcast_to(problem.T, (len(capital), phases, phases))
+    return unchecked(PhaseType, pi=normalised(ruin), T=T)

@@ -1,0 +1,148 @@
+"""What follows from the ladder, for one model with constant premiums and a flat array of points."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._distributions import PhaseType
+from .._distributions.formulas import SURVIVAL, ends, normalised, sojourns
+from .._expm import flow, generator, state_at
+from .._inputs import unchecked
+from .._linear import dot, occupation, reachable, rounding, subgenerator
+from .capital import capital_for
+from .fluid import Ladder, find_ladder
+
+if TYPE_CHECKING:
+    from .constant_premium import ConstantPremium
+
+
+def safety_loading(model: "ConstantPremium") -> Array:
+    start, income, outgo = model._accounts()
+    income, outgo = dot(start, income), dot(start, outgo)
+    return jnp.where(outgo == 0, jnp.inf, (income - outgo) / jnp.where(outgo == 0, 1, outgo))
+
+
+def can_escape(model: "ConstantPremium") -> Bool[Array, ""]:
+    """Whether ruin is less than certain. A model of NaN escapes, and so stays NaN."""
+    start, losing = _prospects(model)
+    return ((start != 0) & ~losing).any()
+
+
+def always_profits(model: "ConstantPremium") -> Bool[Array, ""]:
+    """Whether the maximum loss is finite for sure. Only regimes that never meet tell it apart."""
+    start, losing = _prospects(model)
+    return ~((start != 0) & losing).any()
+
+
+def probability(model: "ConstantPremium", capital: Array) -> Array:
+    return _ruin(model, capital, log=False)
+
+
+def log_probability(model: "ConstantPremium", capital: Array) -> Array:
+    return _ruin(model, capital, log=True)
+
+
+def required_capital(model: "ConstantPremium", probability: Array) -> Array:
+    ladder, escapes = model._ladder(), can_escape(model)
+    at_zero = jnp.where(escapes, ladder.start[:-1].sum(), 1)
+    at_infinity = jnp.where(always_profits(model), 0, _doomed_share(model))
+    ladder = _or_harmless(ladder, escapes & (at_zero != 0))
+    return capital_for(
+        lambda capital: _tail(ladder, capital, log=True),
+        probability,
+        at_zero,
+        at_infinity,
+        guess=sojourns(model.claims).sum(-1).max(),
+    )
+
+
+def adjustment_coefficient(model: "ConstantPremium") -> Array:
+    ladder, profits = _proper_ladder(model), always_profits(model)
+    possible = ladder.start[:-1].sum() != 0
+    rate = _decay_rate(_or_harmless(ladder, profits & possible))
+    return jnp.where(profits, jnp.where(possible, rate, jnp.inf), 0)
+
+
+def maximum_loss(model: "ConstantPremium") -> PhaseType:
+    ladder = _proper_ladder(model)
+    return unchecked(PhaseType, pi=ladder.start[:-1], T=ladder.U)
+
+
+def deficit(model: "ConstantPremium", capital: Array) -> PhaseType:
+    fluid, phases = model._fluid(), model.claims.phases
+    ladder = find_ladder(fluid)
+    settled = lax.stop_gradient(sojourns(model.claims).sum(-1).max())
+    settled *= jnp.finfo(capital.dtype).eps ** -0.5
+    capital = jnp.where(capital == jnp.inf, settled, capital)
+    _, states = state_at(ladder.start, generator(ladder.U, ladder.exits), capital)
+    pi = states.reshape(len(capital), len(ladder.exits) // phases, phases).sum(1)
+    T = jnp.broadcast_to(fluid.descent[:phases, :phases], (len(capital), phases, phases))
+    return unchecked(PhaseType, pi=normalised(pi), T=T)
+
+
+def _prospects(model: "ConstantPremium") -> tuple[Array, Array]:
+    """The chance of each long run, and whether claims eat all its income, rounding aside."""
+    start, income, outgo = lax.stop_gradient(model._accounts())
+    return start, (outgo > 0) & (income <= outgo * (1 + rounding(16, outgo.dtype)))
+
+
+def _doomed_share(model: "ConstantPremium") -> Array:
+    start, losing = _prospects(model)
+    return jnp.where(can_escape(model), (start * losing).sum(), 1)
+
+
+def _ruin(model: "ConstantPremium", capital: Array, log: bool) -> Array:
+    escapes, one = can_escape(model), 0 if log else 1
+    values = _tail(_or_harmless(model._ladder(), escapes), capital, log)
+    values -= lax.stop_gradient(jnp.maximum(values - one, 0))
+    doomed = _doomed_share(model)
+    limit = jnp.where(capital < 0, one, jnp.log(doomed) if log else doomed)
+    known = ~escapes | (capital < 0) | (capital == jnp.inf)
+    return jnp.where(known & ~jnp.isnan(values), limit, values)
+
+
+def _tail(ladder: Ladder, capital: Array, log: bool) -> Array:
+    """start exp(U u) e."""
+    Q = generator(ladder.U, ladder.exits)
+    return flow(ladder.start, Q, ends(ladder.exits)[SURVIVAL, None], capital, log=log)
+
+
+def _or_harmless(ladder: Ladder, wanted: Bool[Array, ""]) -> Ladder:
+    """The ladder, or if its answers will go unused, one whose derivatives are surely finite."""
+    exits = jnp.full_like(ladder.exits, lax.stop_gradient(jnp.abs(ladder.U).max()))
+    exits = jnp.where(exits > 0, exits, 1)
+    harmless = Ladder(normalised(jnp.ones_like(ladder.start)), -jnp.diag(exits), exits)
+    return jax.tree.map(lambda *pair: jnp.where(wanted, *pair), ladder, harmless)
+
+
+def _proper_ladder(model: "ConstantPremium") -> Ladder:
+    """The ladder, with a way out of any losing regimes that are never entered."""
+    ladder = model._ladder()
+    unused = ~_entered(ladder) & _prospects(model)[1].any()
+    exits = jnp.where(unused, jnp.abs(ladder.U).max(), ladder.exits)
+    return Ladder(ladder.start, subgenerator(ladder.U, exits), exits)
+
+
+def _entered(ladder: Ladder) -> Bool[Array, " m"]:
+    return reachable(ladder.start[:-1] != 0, ladder.U > 0)
+
+
+def _decay_rate(ladder: Ladder) -> Array:
+    """The limit of the hazard rate of start exp(U u) e, by inverse iteration."""
+    times = occupation(ladder.U, ladder.exits)[0]
+
+    def slowest(kept: Array) -> Array:
+        def square(power: Array, _: None) -> tuple[Array, None]:
+            power = power / power.sum()
+            return dot(power, power), None
+
+        power, _ = lax.scan(square, jnp.where(kept[:, None] & kept, times, 0), length=64)
+        return dot(normalised(power.sum(0)), ladder.exits)
+
+    # A slower phase that is never entered must be left out. Others count in the derivatives.
+    entered = _entered(ladder)
+    own, overall = jax.vmap(slowest)(entered | jnp.array([[False], [True]]))
+    return jnp.where(jnp.abs(overall - own) <= rounding(10**4, own.dtype) * own, overall, own)

@@ -1,0 +1,164 @@
+"""Plain simulation of the reserve, one jump of a Markov chain at a time.
+
+It is a check on the formulas of this package, so it uses none of them: even a claim is drawn by
+running through its phases.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._batching import over_batch
+from .._distributions import PhaseType
+from .._inputs import Numbers, as_shape, require
+from .._linear import diagonal, off_diagonal
+from .door import with_points
+
+# The reserves after some waits, from those before them and the states of the clock.
+Earn = Callable[[Array, Array, Array], Array]
+
+
+class Clock(NamedTuple):
+    """The Markov chain that brings claims. Row i of both kinds of move holds relative weights."""
+
+    start: Float[Array, " n"]
+    mean_stays: Float[Array, " n"]
+    quiet_moves: Float[Array, "n n"]
+    claim_moves: Float[Array, "n n"]
+    pace: Float[Array, ""]  # About how many claims and switches a unit of time holds.
+    earn: Earn
+
+
+class _Paths(NamedTuple):
+    key: PRNGKeyArray
+    time: Float[Array, " paths"]
+    reserve: Float[Array, " paths"]
+    state: Int[Array, " paths"]
+    phase: Int[Array, " paths"]  # Of the claim being paid, and p between claims.
+    running: Bool[Array, " paths"]
+
+
+def poisson_clock(rate: Float[Array, ""], earn: Earn) -> Clock:
+    """The clock of a Poisson process."""
+    one = jnp.ones((1, 1), rate.dtype)
+    return Clock(one[0], 1 / rate[None], 0 * one, one, rate, earn)
+
+
+def steadily(premiums: Float[Array, " n"]) -> Earn:
+    """Earning at a constant rate in each state of the clock."""
+    return lambda reserve, wait, state: reserve + premiums[state] * wait
+
+
+def simulate(
+    model: Any, key: PRNGKeyArray, capital: Numbers, horizon: Numbers, shape: Any, *shared: Any
+) -> Array:
+    """Times of ruin, for any model with `claims` and `_clock(*shared)`."""
+    model, capital, horizon = with_points(model, capital=capital, horizon=horizon)
+    demand = (
+        f"a simulated path must end, within {_most_events(horizon.dtype):.0e} claims. "
+        "Shorten it, or use `ruin_probability`"
+    )
+    require(_is_feasible(model, shared, horizon), horizon, "horizon", demand)
+    return _simulate(model, shared, key, capital, horizon, as_shape(shape))
+
+
+def _most_events(dtype: Any) -> float:
+    """Beyond this a path takes hours, or in float32 its time stops advancing."""
+    return 1e9 if dtype == jnp.float64 else 1e6
+
+
+@jax.jit
+def _is_feasible(model: Any, shared: tuple[Any, ...], horizon: Array) -> Array:
+    paces = over_batch(lambda member: member._clock(*shared).pace, model.batch_shape, model)
+    pace = jnp.where(jnp.isnan(paces), 0, paces).max(initial=0)
+    return ~((pace * horizon > _most_events(horizon.dtype)) | (horizon == jnp.inf))
+
+
+@partial(jax.jit, static_argnames="shape")
+def _simulate(
+    model: Any,
+    shared: tuple[Any, ...],
+    key: PRNGKeyArray,
+    capital: Array,
+    horizon: Array,
+    shape: tuple[int, ...],
+) -> Array:
+    model, shared, capital, horizon = _no_derivative((model, shared, capital, horizon))
+    horizon = jnp.where(_is_feasible(model, shared, horizon), horizon, jnp.nan)
+    capital, horizon = jnp.broadcast_arrays(capital, horizon)
+    capitals, horizons = (jnp.repeat(x.ravel(), math.prod(shape)) for x in (capital, horizon))
+
+    def run(member: Any, key: PRNGKeyArray) -> Array:
+        is_nan = sum(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(member)) > 0
+        start = jnp.where(is_nan, jnp.nan, capitals)
+        times = _times_of_ruin(key, member.claims, member._clock(*shared), start, horizons)
+        return times.reshape(capital.shape + shape)
+
+    keys = jax.random.split(key, model.batch_shape)
+    return over_batch(run, model.batch_shape, model, keys, points=len(capitals))
+
+
+def _times_of_ruin(
+    key: PRNGKeyArray, claims: PhaseType, clock: Clock, capital: Array, horizon: Array
+) -> Array:
+    states, phases = len(clock.start), claims.phases
+    clock_moves = jnp.hstack([clock.quiet_moves, clock.claim_moves])
+    phase_moves = jnp.hstack([off_diagonal(claims.T), claims.exit_rates[:, None]])
+    # Leaving "between claims" is how a claim starts; staying there is a claim of zero.
+    phase_moves = jnp.vstack([phase_moves, jnp.append(claims.pi, claims.atom)])
+    mean_parts = jnp.append(-1 / diagonal(claims.T), 0)
+
+    def is_running(time: Array, reserve: Array) -> Array:
+        return (reserve >= 0) & (reserve < jnp.inf) & (time <= horizon)
+
+    def jump(paths: _Paths) -> _Paths:
+        key, subkey = jax.random.split(paths.key)
+        length, for_clock, for_phase = jax.random.uniform(subkey, (3, len(capital)), capital.dtype)
+        length = -jnp.log1p(-length)
+        waiting = paths.running & (paths.phase == phases)
+        paying = paths.running & ~waiting
+
+        wait = jnp.where(waiting & (length > 0), length * clock.mean_stays[paths.state], 0)
+        time = paths.time + wait
+        reserve = clock.earn(paths.reserve, jnp.where(time <= horizon, wait, 0), paths.state)
+        reserve -= jnp.where(paying, length * mean_parts[paths.phase], 0)
+
+        move = _choose(for_clock, clock_moves, paths.state)
+        state = jnp.where(waiting, move % states, paths.state)
+        advances = paying | (waiting & (move >= states))
+        phase = jnp.where(advances, _choose(for_phase, phase_moves, paths.phase), paths.phase)
+        return _Paths(key, time, reserve, state, phase, is_running(time, reserve))
+
+    key, subkey = jax.random.split(key)
+    time, first = jnp.zeros_like(capital), jnp.zeros(len(capital), jnp.int32)
+    state = _choose(jax.random.uniform(subkey, time.shape, time.dtype), clock.start[None], first)
+    paths = _Paths(key, time, capital, state, first + phases, is_running(time, capital))
+    paths = lax.while_loop(lambda paths: paths.running.any(), jump, paths)
+    times = jnp.where((paths.reserve < 0) & (paths.time <= horizon), paths.time, jnp.inf)
+    return jnp.where(jnp.isnan(paths.reserve) | jnp.isnan(horizon), jnp.nan, times)
+
+
+def _choose(uniform: Array, weights: Float[Array, "rows options"], row: Array) -> Array:
+    """An option for each path, with chances in proportion to its row of weights."""
+    totals = jnp.cumsum(weights, axis=-1)
+    thresholds = totals[:, :-1] / totals[:, -1:]
+    return (uniform[:, None] >= thresholds[row]).sum(-1, dtype=jnp.int32)
+
+
+@jax.custom_jvp
+def _no_derivative(values: Any) -> Any:
+    return values
+
+
+@_no_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "`simulate` has no derivative: a time of ruin jumps as the parameters move. "
+        "Differentiate `ruin_probability(capital, horizon)` instead."
+    )

@@ -22,31 +22,29 @@ def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
     return _worst(value.max(axis=0, initial=0) if batched[0] else value), False
 
 
-def worst(counts: Array) -> Array:
-    """The largest of some counts or flags, over every enclosing `vmap` as well.
+def worst(values: Array) -> Array:
+    """The largest of some counts or flags, and 0 at least, over every enclosing `vmap` as well.
 
     A `cond` on a batched predicate runs both branches. On this one it stays a real branch.
     """
-    return _worst(jnp.max(counts.astype(jnp.int32), initial=0))
+    values = lax.stop_gradient(values)
+    return _worst(jnp.max(values.astype(jnp.result_type(values, jnp.float32)), initial=0))
 
 
-def repeat(
-    step: Callable[[Carry], Carry], carry: Carry, count: Array, limit: int, stride: int
-) -> Carry:
-    """Apply `step` `count` <= `limit` times, rounded up to a multiple of `stride`.
+def repeat(step: Callable[[Carry], Carry], carry: Carry, needed: Array) -> Carry:
+    """Apply `step` once for each leading true entry of `needed`, which should come from `worst`.
 
-    Reverse mode cannot pass through `while_loop`, so this is a scan that skips the strides it
-    does not need. It keeps one carry a stride, and recomputes the rest on the way back.
+    Reverse mode cannot pass through `while_loop`, so this is a scan that skips the steps it does
+    not need. It keeps one carry a step, and recomputes the rest on the way back. A matrix of flags
+    nests the scans, so that a long loop skips, and keeps, a whole row at a time.
     """
 
-    def advance(carry: Carry) -> Carry:
-        return lax.scan(lambda state, _: (step(state), None), carry, length=stride)[0]
+    def step_if_needed(carry: Carry, needed: Array) -> tuple[Carry, None]:
+        work = step if needed.ndim == 0 else lambda state: repeat(step, state, needed)
+        return lax.cond(needed.ravel()[0], work, lambda state: state, carry), None
 
-    def advance_if_needed(carry: Carry, done: Array) -> tuple[Carry, None]:
-        return lax.cond(done < count, advance, lambda state: state, carry), None
-
-    body = jax.checkpoint(advance_if_needed, prevent_cse=False)
-    return lax.scan(body, carry, jnp.arange(0, limit, stride, dtype=jnp.int32))[0]
+    body = jax.checkpoint(step_if_needed, prevent_cse=False)
+    return lax.scan(body, carry, needed)[0]
 
 
 def in_blocks(function: Callable[..., Any], arguments: tuple[Any, ...], size: int) -> Any:

@@ -71,9 +71,10 @@ def evaluate(
     def block(needed: Array, *points: Array) -> Wide:
         values = shortcut(*points) if shortcut else formula(plain, *points)
         lost = needed & (values.sum(-1) < float(jnp.finfo(values.dtype).tiny) ** 0.8)
-        rescue = jax.checkpoint(
-            lambda result: in_blocks(again, (result, lost, *points), _WIDE_BLOCK)
-        )
+
+        def rescue(result: Wide) -> Wide:
+            return in_blocks(again, (result, lost, *points), _WIDE_BLOCK)
+
         return lax.cond(worst(lost) > 0, rescue, lambda result: result, plain.widened(values))
 
     if len(needed) == 0:
@@ -113,11 +114,14 @@ def _flow(start: Array, Q: Array, ends: Array, x: Array, kind: Array, log: bool)
         return (rows * ends[kind]).sum(-1)[:, None]
 
     def shortcut(x: Array, kind: Array) -> Array:
-        return plain.flow(start, Q, ends, x, kind)[:, None]
+        return plain.flow(start, Q, ends, x, kind, unlimited=not log)[:, None]
 
-    needed = x > 0 if log else plain.uniformised(Q)[0] * x >= plain.REACH
-    result = evaluate(formula, x, kind, needed=needed, shortcut=shortcut)[:, 0]
-    return result.log() + jnp.log(size)[kind] if log else result.value() * size[kind]
+    if not log:  # What underflows on the way would underflow in the result.
+        return in_blocks(shortcut, (x, kind), _BLOCK)[:, 0] * size[kind]
+    return (
+        evaluate(formula, x, kind, needed=x > 0, shortcut=shortcut).log()[:, 0]
+        + jnp.log(size)[kind]
+    )
 
 
 def _with_steady_slope(log: bool) -> Callable[..., Array]:

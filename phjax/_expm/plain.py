@@ -3,22 +3,23 @@
 With q the largest rate, P = I + Q/q is stochastic and exp(Qx) = e^(-qx) sum_k (qx)^k P^k / k!.
 Write qx = m + r with m whole. The series serves for r and for E = exp(Q/q), and E^m comes from
 repeated squaring. Nothing is subtracted, so every entry keeps its relative accuracy until it
-underflows. Beyond `REACH` steps the result is zero. The caller catches both.
+underflows. Beyond a given number of steps, its reach, the result is zero. The caller catches both.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from .._linear import dot
 from .._loops import in_blocks, repeat, worst
 from .wide import Wide
 
-_LEVELS = 40
-REACH = 2.0**_LEVELS
+REACH = 2.0**40
 
 
 def lift(values: Array) -> Array:
@@ -26,10 +27,14 @@ def lift(values: Array) -> Array:
     return values
 
 
+def widened(values: Array) -> Wide:
+    """The result of a formula in this arithmetic, as the kernel returns it."""
+    return Wide(values, jnp.zeros_like(values))
+
+
 def uniformised(Q: Float[Array, "s s"]) -> tuple[Float[Array, ""], Float[Array, "s s"]]:
     """The rate q and the matrix P. Any q gives the same exp(Qx), so it is held constant."""
-    q = lax.stop_gradient(jnp.max(-Q))
-    q = jnp.where(q == 0, 1, q)
+    q = jnp.max(-lax.stop_gradient(Q), initial=jnp.finfo(Q.dtype).tiny)
     return q, jnp.eye(len(Q), dtype=Q.dtype) + Q / q
 
 
@@ -44,22 +49,21 @@ def stochastic(matrix: Float[Array, "s s"]) -> Float[Array, "s s"]:
 
 def power(rows: Float[Array, "n s"], P: Float[Array, "s s"], k: Float[Array, " n"]) -> Array:
     """Row i times P^k[i], for whole k."""
-    within = k < REACH
-    k = jnp.where(within, k, 0)
-    return _climb(rows * within[:, None], P, k, _bits(k), stride=2)[0]
+    k, _, weight = _split(k, REACH)
+    return _climb(rows.T * lax.stop_gradient(weight), P, k, REACH).T
 
 
 def advance(rows: Float[Array, "n s"], Q: Float[Array, "s s"], x: Float[Array, " n"]) -> Array:
     """Row i times exp(Q x[i])."""
     q, P = uniformised(Q)
-    m, r, within = _split(q * x)
-    terms = _terms(P)
+    m, r, weight = _split(q * x, REACH)
+    first = rows.T * weight
 
     def horner(total: Array, k: Array) -> tuple[Array, None]:
-        return rows + dot(total, P) * (r / k)[:, None], None
+        return first + dot(P.T, total) * (r / k), None
 
-    total, _ = lax.scan(horner, rows, jnp.arange(terms - 1, 0, -1, dtype=Q.dtype))
-    return power(total * (jnp.exp(-r) * within)[:, None], _series(P, rows[:0])[0], m)
+    total, _ = lax.scan(horner, first, np.arange(_terms(P) - 1, 0, -1, dtype=Q.dtype))
+    return _climb(total, _series(P, rows[:0])[0], m, REACH).T
 
 
 def flow(
@@ -68,50 +72,44 @@ def flow(
     ends: Float[Array, "kinds s"],
     x: Float[Array, " n"],
     kind: Int[Array, " n"],
+    unlimited: bool,
 ) -> Float[Array, " n"]:
     """start exp(Q x[i]) ends[kind[i]], at less cost than `advance`.
 
-    A table holds the columns E^j ends, for the leading binary digits of m. The other digits, if
-    there are any, are applied to each point's row. If there are none, the rows can be multiplied
-    into the table as well, and a point costs one polynomial in r whatever the number of phases.
+    A table holds the columns E^j ends for the first cells j. Points beyond it climb the ladder of
+    squares with the rest of m. If there are none, the series is multiplied into the table, and a
+    point costs one polynomial in r whatever the number of phases. An `unlimited` reach costs
+    more in reverse mode.
     """
+    reach = float(jnp.finfo(x.dtype).max) if unlimited else REACH
     q, P = uniformised(Q)
-    m, r, within = _split(q * x)
+    m, r, weight = _split(jnp.minimum(q * x, reach / 2) if unlimited else q * x, reach)
     E, terms = _series(P, start[None])
     terms = terms[:, 0]
     side = min(2 ** (len(x).bit_length() // 2), 32)
-    levels = jnp.maximum(_bits(m) - int(2 * math.log2(side)), 0)
+    table, beyond = _table(E, ends, side)
+    laps = jnp.floor(m / side**2)
+    cell = (m - laps * side**2).astype(jnp.int32) * len(ends) + kind
 
-    def by_polynomials(m: Array, r: Array, kind: Array) -> Array:
-        coefficients = dot(_table(E, ends, side), terms.T)
-        return _polynomial(coefficients[m.astype(jnp.int32) * len(ends) + kind], r)
+    def by_polynomials(cell: Array, r: Array, laps: Array) -> Array:
+        return _polynomial(dot(terms, table.T), cell, r)
 
-    def by_ladder(m: Array, r: Array, kind: Array) -> Array:
-        rows, top, m = _climb(dot(_powers(r, len(terms)), terms), E, m, levels, stride=2)
-        return (rows * _table(top, ends, side)[m.astype(jnp.int32) * len(ends) + kind]).sum(-1)
+    def by_ladder(cell: Array, r: Array, laps: Array) -> Array:
+        columns = _climb(dot(terms.T, _powers(r, len(terms)).T), beyond, laps, reach / side**2)
+        return (columns * _take(table, cell).T).sum(0)
 
     if len(x) < 512:
-        return by_ladder(m, r, kind) * jnp.exp(-r) * within
+        return weight * by_ladder(cell, r, laps)
     ladder = jax.checkpoint(lambda *points: in_blocks(by_ladder, points, 2**11))
-    return lax.cond(levels == 0, by_polynomials, ladder, m, r, kind) * jnp.exp(-r) * within
+    return weight * lax.cond(worst(laps) > 0, ladder, by_polynomials, cell, r, laps)
 
 
-def widened(values: Array) -> Wide:
-    """The result of a formula in this arithmetic, as the kernel returns it."""
-    return Wide(values, jnp.zeros_like(values))
-
-
-def _split(steps: Array) -> tuple[Array, Array, Array]:
-    within = steps < REACH
+def _split(steps: Array, reach: float) -> tuple[Array, Array, Array]:
+    """m, r and e^-r, all zero for a point out of reach."""
+    within = steps < reach
     steps = jnp.where(within, steps, 0)
-    whole = jnp.floor(lax.stop_gradient(steps))
-    return whole, steps - whole, within
-
-
-def _bits(m: Array) -> Array:
-    """The number of binary digits of the largest of `m`."""
-    largest = lax.stop_gradient(m).max(initial=0)
-    return worst((largest >= 2.0 ** jnp.arange(_LEVELS, dtype=m.dtype)).sum())
+    m = jnp.floor(lax.stop_gradient(steps))
+    return m, steps - m, jnp.where(within, jnp.exp(m - steps), 0)
 
 
 def _terms(P: Array) -> int:
@@ -126,48 +124,75 @@ def _series(P: Array, rows: Array) -> tuple[Array, Array]:
     """E = exp(P - I), and the terms rows P^k / k! stacked along k."""
     size = len(P)
 
-    def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        term, total = state
-        return (dot(term, P) / k, total + term[:size]), term[size:]
+    def step(state: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], Array]:
+        power, total = state
+        return (dot(power, P), total + weight * power[:size]), power[size:]
 
-    first = jnp.vstack([jnp.eye(size, dtype=P.dtype), rows])
-    orders = jnp.arange(1, _terms(P) + 1, dtype=P.dtype)
-    (_, total), terms = lax.scan(step, (first, jnp.zeros_like(P)), orders)
-    return stochastic(total), terms
+    first = jnp.vstack([np.eye(size, dtype=P.dtype), rows])
+    weights = np.cumprod(1 / np.maximum(np.arange(_terms(P)), 1)).astype(P.dtype)
+    (_, total), powers = lax.scan(step, (first, jnp.zeros_like(P)), weights)
+    return stochastic(total), powers * weights[:, None, None]
 
 
-def _climb(rows: Array, E: Array, m: Array, levels: Array, stride: int) -> tuple[Array, ...]:
-    """Apply the lowest `levels` or more digits of m. Returns the rows, and what is left: E and m."""
+def _table(E: Array, ends: Array, side: int) -> tuple[Array, Array]:
+    """E^j ends[kind] in row j * kinds + kind for j below side^2, and E^(side^2)."""
+
+    def stack(matrix: Array, _: None) -> tuple[Array, Array]:
+        identity = np.eye(len(E), dtype=E.dtype)
+        last, powers = lax.scan(lambda M, _: (dot(M, matrix), M), identity, length=side)
+        return stochastic(last), powers
+
+    beyond, (near, far) = lax.scan(stack, E, length=2)
+    table = jnp.einsum("lst,htu,ku->hlks", near, far, ends, precision=lax.Precision.HIGHEST)
+    return table.reshape(-1, len(E)), beyond
+
+
+def _climb(columns: Array, E: Array, m: Array, reach: float) -> Array:
+    """Column i, read as a row, times E^m[i]: by the binary digits of m, which is below `reach`."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rows, E, m = state
+        columns, E, m = state
         half = jnp.floor(m / 2)
-        rows = jnp.where((m > 2 * half)[:, None], dot(rows, E), rows)
-        return rows, stochastic(dot(E, E)), half
+        return jnp.where(m > 2 * half, dot(E.T, columns), columns), stochastic(dot(E, E)), half
 
-    return repeat(step, (rows, E, lax.stop_gradient(m)), levels, _LEVELS, stride)
+    digits = math.ceil(math.log2(reach))
+    shape = (digits,) if reach <= REACH else (math.ceil(digits / 32), 32)
+    places = 2.0 ** np.minimum(np.arange(math.prod(shape)), digits - 1).reshape(shape)
+    return repeat(step, (columns, E, m), places.astype(m.dtype) <= worst(m))[0]
 
 
-def _table(E: Array, ends: Array, side: int) -> Array:
-    """E^j ends[kind] in row j * kinds + kind, for j below side^2."""
-
-    def stack(columns: Array, matrix: Array) -> tuple[Array, Array]:
-        return lax.scan(lambda last, _: (dot(matrix, last), last), columns, length=side)
-
-    leap, near = stack(jnp.eye(len(E), dtype=E.dtype), E)
-    _, far = stack(ends.T, stochastic(leap))
-    table = jnp.einsum("lst,htk->hlks", near, far, precision=lax.Precision.HIGHEST)
-    return table.reshape(-1, len(E))
+def _take(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _powers(r: Array, count: int) -> Array:
     """r^k for k below `count`, by the binary digits of k, so that derivatives hold at r = 0."""
-    k = jnp.arange(count)
     result, square = jnp.ones((len(r), count), r.dtype), r[:, None]
-    for digit in range(count.bit_length()):
-        result, square = result * jnp.where(k >> digit & 1, square, 1), square * square
+    for digit in range((count - 1).bit_length()):
+        is_set = (np.arange(count) >> digit & 1).astype(r.dtype)
+        result, square = result * (is_set * square + (1 - is_set)), square * square
     return result
 
 
-def _polynomial(coefficients: Array, r: Array) -> Array:
-    return (coefficients * _powers(r, coefficients.shape[-1])).sum(-1)
+@jax.custom_jvp
+def _polynomial(coefficients: Float[Array, "terms cells"], cell: Array, r: Array) -> Array:
+    """Each point's polynomial at its r, by Horner's rule."""
+    total = jnp.zeros_like(r)
+    for k in reversed(range(len(coefficients))):
+        total = total * r + _take(coefficients[k], cell)
+    return total
+
+
+def _polynomial_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Reversing Horner's rule would scatter once a term. This form scatters once in all.
+    (coefficients, cell, r), (d_coefficients, _, d_r) = primals, tangents
+    tangent = jnp.zeros_like(r)
+    if not isinstance(d_coefficients, SymbolicZero):
+        tangent += (_take(d_coefficients.T, cell) * _powers(r, len(coefficients))).sum(-1)
+    if not isinstance(d_r, SymbolicZero):
+        orders = np.arange(1, len(coefficients), dtype=r.dtype)[:, None]
+        tangent += _polynomial(orders * coefficients[1:], cell, r) * d_r
+    return _polynomial(coefficients, cell, r), tangent
+
+
+_polynomial.defjvp(_polynomial_jvp, symbolic_zeros=True)

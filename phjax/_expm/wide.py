@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -164,9 +165,11 @@ def _climb(rows: Wide, E: Wide, x: Array, level: Array) -> Wide:
         move = jnp.concatenate([is_square[:size], digit])[:, None]
         return jax.tree.map(lambda *pair: jnp.where(move, *pair), moved, stack), level + 1
 
+    def stride(state: tuple[Wide, Array]) -> tuple[Wide, Array]:
+        return lax.scan(jax.checkpoint(lambda s, _: (step(s), None)), state, length=32)[0]
+
     stack = jax.tree.map(lambda *pair: jnp.vstack(pair), E, rows)
-    levels = worst(jnp.where(x > 0, top - level, 0))
-    limit = 2 * info.maxexp + info.nmant + 1
-    return repeat(jax.checkpoint(step, prevent_cse=False), (stack, level), levels, limit, 32)[0][
-        size:
-    ]
+    needed = np.arange(0, 2 * info.maxexp + info.nmant, 32) < worst(
+        jnp.where(x > 0, top - level, 0)
+    )
+    return repeat(stride, (stack, level), needed)[0][size:]

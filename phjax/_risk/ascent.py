@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._inputs import poisoned
 from .._linear import dot, in_value, rounding
 from .._loops import worst
 from .collocation import NODES, STAGES, collocate, series_at
@@ -57,7 +58,8 @@ class Curve(eqx.Module):
         fraction = (capital - left) / jnp.where(right > left, right - left, 1)
         rest = series_at(self.remainders[step], fraction)
         ruin = self.ruin[step + 1] + rest - rest.sum(-1, keepdims=True) * self.ruin[step]
-        return in_value(jnp.clip(ruin, 0, 1), ruin) * inside[..., None]
+        ruin = jnp.where(inside[..., None], in_value(jnp.clip(ruin, 0, 1), ruin), 0)
+        return poisoned(ruin, ~jnp.isnan(self.ruin[-1]))
 
 
 class _Climber(NamedTuple):

@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching import over_batch
+from .._batching import each, over_batch
 from .._expm.oscillating import oscillating_survival
-from .._inputs import poisoned
+from .._inputs import is_traced, poisoned
 from .._linear import dot, in_value
 from .._loops import in_blocks
 from . import ruin
@@ -42,9 +42,16 @@ class _Series(NamedTuple):
     unsettled: Bool[Array, " k"]
 
 
-@jax.jit
 def ruin_by(model: "ConstantPremium", capital: Array, horizon: Array) -> Array:
     """P(ruin by `horizon`) for every model, at every pair of the two broadcast arguments."""
+    # Unless a horizon is infinite, ultimate ruin is only a bound, and its derivative goes unused.
+    finite = not is_traced(horizon) and np.isfinite(horizon).all()
+    arguments = lax.stop_gradient((model, capital)) if finite else (model, capital)
+    return _ruin_by(model, capital, horizon, each(ruin.probability, *arguments))
+
+
+@jax.jit
+def _ruin_by(model: "ConstantPremium", capital: Array, horizon: Array, ever: Array) -> Array:
     shape = jnp.broadcast_shapes(capital.shape, horizon.shape)
     sizes = (1,) * (len(shape) - horizon.ndim) + horizon.shape
     # Capitals that share a horizon share its ladders, so they go in one row.
@@ -57,15 +64,20 @@ def ruin_by(model: "ConstantPremium", capital: Array, horizon: Array) -> Array:
         values = _by_rows(member, rows, horizon.ravel())
         return values.reshape(capitals.shape).transpose(np.argsort(order).tolist())
 
-    return over_batch(at_points, model.batch_shape, model, points=_STRIDE * rows.size)
+    values = over_batch(at_points, model.batch_shape, model, points=_STRIDE * rows.size)
+    ever = ever.reshape(model.batch_shape + (1,) * (len(shape) - capital.ndim) + capital.shape)
+    values = in_value(jnp.clip(values, 0, ever), values)
+    values = jnp.where(capital < 0, 1, jnp.where(capital == jnp.inf, 0, values))
+    values = jnp.where(horizon < 0, 0, jnp.where(horizon == jnp.inf, ever, values))
+    return poisoned(values, ~jnp.isnan(ever) & ~jnp.isnan(horizon))
 
 
 def _by_rows(
     model: "ConstantPremium", capitals: Float[Array, "h k"], horizons: Float[Array, " h"]
 ) -> Float[Array, "h k"]:
-    ever = ruin.probability(model, capitals.ravel()).reshape(capitals.shape)
-    if ever.size == 0:
-        return ever
+    """Arguments that are negative or infinite count as zero."""
+    if capitals.size == 0:
+        return capitals
     fluid = model._fluid()
     states = len(fluid.start)
 
@@ -74,13 +86,7 @@ def _by_rows(
 
     finite = [jnp.where((x >= 0) & (x < jnp.inf), x, 0) for x in (capitals, horizons)]
     size = max(_BLOCK // (states * (capitals.shape[1] + states)), 1)
-    values = in_blocks(jax.vmap(row), tuple(finite), size)
-    values = in_value(jnp.clip(values, 0, ever), values)
-
-    horizons = horizons[:, None]
-    values = jnp.where(capitals < 0, 1, jnp.where(capitals == jnp.inf, 0, values))
-    values = jnp.where(horizons < 0, 0, jnp.where(horizons == jnp.inf, ever, values))
-    return poisoned(values, ~jnp.isnan(ever) & ~jnp.isnan(horizons))
+    return in_blocks(jax.vmap(row), tuple(finite), size)
 
 
 def _invert(

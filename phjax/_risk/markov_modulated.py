@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._distributions import PhaseType
 from .._distributions.formulas import moment, normalised
 from .._inputs import Numbers, as_float, nonnegative, phase_count, poisoned, require
-from .._linear import dot, off_diagonal, rounding, shortfall, subgenerator
+from .._linear import diagonal, dot, off_diagonal, shortfall, subgenerator
 from .constant_premium import Accounts, ConstantPremium
 from .door import aligned, law, rates
 from .fluid import Fluid
@@ -144,8 +144,7 @@ def _first(initial: Numbers, regimes: int, claims: PhaseType) -> Array:
 
 def _stationary(generator: Array) -> Array:
     shares = _long_run(generator)
-    spread = jnp.ptp(lax.stop_gradient(shares), axis=-2).max(-1)
-    unique = ~(spread > rounding(10**4, spread.dtype))
-    demand = "some regimes never reach each other, so no stationary law is unique. Pass `initial`"
-    require(unique, spread, "spread of the long-run laws of generator", demand)
-    return poisoned(shares[..., 0, :], unique[..., None])
+    classes = jnp.round(diagonal(shares).sum(-1))
+    demand = "regimes that never meet have no single stationary law. Pass `initial`"
+    require(classes == 1, classes, "number of closed classes of generator", demand)
+    return poisoned(shares[..., 0, :], classes[..., None] == 1)

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._batching import Batched, over_batch
 from .._distributions import PhaseType
 from .._distributions.formulas import normalised, sojourns
-from .._inputs import Numbers, as_float, level, poisoned, require, unchecked
+from .._inputs import Numbers, as_float, level, poisoned, positive, require, unchecked
 from .._linear import diagonal, dot
 from .ascent import Problem, ascend, is_ruin_certain
 from .capital import capital_for
 from .collocation import STAGES
-from .door import aligned, converged, law, rates, solvent, with_points
+from .door import aligned, converged, law, solvent, with_points
 from .growth import grow
 from .simulation import Clock, poisson_clock, simulate
 
@@ -59,11 +59,12 @@ class ReserveDependent(Batched):
         self, claims: PhaseType, arrival_rate: Numbers, premium: Premium, breakpoints: Numbers = ()
     ):
         claims = law(claims, "claims")
+        rate = as_float(arrival_rate, "arrival_rate", claims.pi.dtype)
         points = jnp.atleast_1d(as_float(breakpoints, "breakpoints", claims.pi.dtype))
         points = require(~jnp.isnan(points), points, "breakpoints", "it must be a reserve")
         self.claims, self.arrival_rate, self.breakpoints = aligned(
             claims=(claims, 0),
-            arrival_rate=(rates(arrival_rate, "arrival_rate", claims), 0),
+            arrival_rate=(positive(rate, "arrival_rate"), 0),
             breakpoints=(points, 1),
         )
         self.premium = _as_pytree(premium, self.arrival_rate.dtype)
@@ -207,7 +208,8 @@ def _required_capital(problem: Problem, probability: Array) -> Array:
     guess = problem.times.sum() + 1 / jnp.max(-problem.T)
     capital = capital_for(log_ruin, probability, at_zero, at_infinity, guess)
     # The curve ends where ruin underflows, and can say nothing of probabilities beyond its end.
-    return poisoned(capital, ~((probability > 0) & (probability < 1e3 * curve.ruin[-1, 0])))
+    beyond = ~certain & (probability > 0) & (probability < 1e3 * curve.ruin[-1, 0])
+    return poisoned(capital, ~beyond)
 
 
 def _deficit(problem: Problem, capital: Array) -> PhaseType:

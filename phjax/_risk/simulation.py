@@ -127,7 +127,8 @@ def _times_of_ruin(
         wait = jnp.where(waiting & (length > 0), length * clock.mean_stays[paths.state], 0)
         time = paths.time + wait
         reserve = clock.earn(paths.reserve, jnp.where(time <= horizon, wait, 0), paths.state)
-        reserve -= jnp.where(paying, length * mean_parts[paths.phase], 0)
+        # A premium function may have closed over what is being differentiated.
+        reserve = _no_derivative(reserve) - jnp.where(paying, length * mean_parts[paths.phase], 0)
 
         move = _choose(for_clock, clock_moves, paths.state)
         state = jnp.where(waiting, move % states, paths.state)

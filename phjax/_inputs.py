@@ -3,6 +3,7 @@
 import operator
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -34,7 +35,7 @@ def as_float(value: Numbers, name: str, like: Any = None) -> Array:
             isinstance(leaf, jax.Array) and not leaf.weak_type for leaf in jax.tree.leaves(value)
         )
         has_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-        value = jnp.asarray(value) if has_arrays else _to_numpy(value, name)
+        value = jnp.asarray(value) if has_arrays else to_numpy(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise ValueError(f"`{name}` is complex. Pass real numbers.")
     floating = jnp.issubdtype(value.dtype, jnp.floating)
@@ -62,7 +63,7 @@ def as_floats(**values: Numbers) -> tuple[Array, ...]:
     return tuple(array.astype(dtype) for array in arrays)
 
 
-def _to_numpy(value: Any, name: str) -> np.ndarray:
+def to_numpy(value: Any, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         value = value.astype(float).filled(np.nan)
     try:
@@ -214,3 +215,17 @@ def warn_if_float32(dtype: Any) -> None:
             'run jax.config.update("jax_enable_x64", True) first, and pass float64 data.',
             stacklevel=3,
         )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_derivative(values: Any, sampler: str) -> Any:
+    """`values`, unless someone differentiates them: a simulated path would give a wrong slope."""
+    return values
+
+
+@without_derivative.defjvp
+def _(sampler: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        f"{sampler} has no derivative: a simulated value changes by jumps as its parameters move. "
+        "Differentiate a probability or a moment instead, or apply `jax.lax.stop_gradient`."
+    )

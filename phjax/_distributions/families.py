@@ -1,7 +1,10 @@
-"""The named families of continuous phase-type distributions. Leading axes make a batch."""
+"""The named families of phase-type distributions. Leading axes make a batch."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._inputs import (
@@ -17,6 +20,7 @@ from .._inputs import (
     unchecked,
 )
 from .._linear import shortfall
+from .discrete import DiscretePhaseType
 from .phase_type import PhaseType
 
 
@@ -69,6 +73,32 @@ def coxian(rates: Numbers, continuation: Numbers) -> PhaseType:
     if continuation.ndim:
         _match(continuation, "continuation", rates.shape[-1] - 1, rates)
     return _chain(rates, probability(continuation, "continuation"))
+
+
+def geometric(p: Numbers) -> DiscretePhaseType:
+    """The number of failures before the first success, when a trial succeeds with chance `p`."""
+    return negative_binomial(1, p)
+
+
+def negative_binomial(r: int, p: Numbers) -> DiscretePhaseType:
+    """The number of failures before success number `r`, as in `scipy.stats.nbinom(r, p)`.
+
+    Example:
+        >>> print(f"{ph.negative_binomial(3, 0.25).mean():.1f}")
+        9.0
+    """
+    r, p = phase_count(r, "r"), as_float(p, "p")
+    return _failures(r, require((p > 0) & (p <= 1), p, "p", "it must be above 0 and at most 1"))
+
+
+@partial(jax.jit, static_argnames="r")
+def _failures(r: int, p: Array) -> DiscretePhaseType:
+    """Phase i follows a failure with i successes behind it. The start is like phase 0."""
+    successes = np.arange(r + 1) - np.arange(r)[:, None]
+    powers = jnp.cumprod(jnp.where(np.arange(r + 1) > 0, p[..., None], 1), axis=-1)
+    rows = powers[..., np.maximum(successes, 0)] * (successes >= 0)
+    rows *= jnp.where(np.arange(r + 1) < r, 1 - p[..., None, None], 1)
+    return unchecked(DiscretePhaseType)._from_parts(rows[..., 0, :], rows[..., :r], rows[..., r])
 
 
 def _rates(rates: Array) -> Array:

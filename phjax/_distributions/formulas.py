@@ -1,5 +1,8 @@
 """The mathematics of `PhaseType`, for one model and a flat array of points."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -7,41 +10,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._expm import flow, generator, state_at
+from .._batching import over_batch
+from .._expm import flow, state_at
 from .._inputs import poisoned
 from .._linear import dot, occupation, reachable
 from .._loops import in_blocks
 from .._roots import find_root
+from .events import ABSORBED, DENSITY, SURVIVAL, ends
 
 if TYPE_CHECKING:
+    from .absorbing import Absorbing
     from .phase_type import PhaseType
 
-# The rows of `ends`: what pi exp(Tx) is multiplied by to give each function.
-DENSITY, SURVIVAL, ABSORBED = range(3)
 
-
-def ends(exits: Array) -> Array:
-    """The vectors t, e and the indicator of absorption, over the states of the chain."""
-    absorbed = jnp.zeros(len(exits) + 1, exits.dtype).at[-1].set(1)
-    return jnp.stack([jnp.append(exits, 0), 1 - absorbed, absorbed])
-
-
-def chain(model: "PhaseType") -> tuple[Array, Array]:
-    """The starting law and the generator, over the phases and the absorbing state."""
-    start = jnp.append(model.pi, model.atom)
-    return poisoned(start, (start >= 0).all()), generator(model.T, model.exit_rates)
-
-
-def sojourns(model: "PhaseType") -> Array:
-    """(-T)^-1: the expected time in phase j, from phase i."""
-    return occupation(model.T, model.exit_rates)[0]
+def sojourns(model: "Absorbing") -> Array:
+    """(-T)^-1, or (I - P)^-1: the expected time in phase j, from phase i."""
+    return occupation(model._matrix, model._exits)[0]
 
 
 def _function(model: "PhaseType", x: Array, end: int, log: bool) -> Array:
-    values = flow(*chain(model), ends(model.exit_rates)[end, None], x, log=log)
+    values = flow(*model._chain(), ends(model.exit_rates)[end, None], x, log=log)
     zero, one = (-jnp.inf, 0) if log else (0, 1)
     if end != DENSITY:
-        values = values - lax.stop_gradient(jnp.maximum(values - one, 0))
+        values = at_most(values, one)
     return jnp.where((x < 0) & ~jnp.isnan(values), one if end == SURVIVAL else zero, values)
 
 
@@ -74,7 +65,7 @@ def phase_at(model: "PhaseType", x: Array) -> Array:
     entered = reachable(model.pi > 0, model.T > 0)
     longest = jnp.where(entered, lax.stop_gradient(sojourns(model)).sum(-1), 0).max()
     settled = longest * 2.0 ** (0.85 * jnp.finfo(x.dtype).nmant)
-    return state_at(*chain(model), jnp.where(x > settled, settled, x))[1]
+    return state_at(*model._chain(), jnp.where(x > settled, settled, x))[1]
 
 
 def hazard(model: "PhaseType", x: Array) -> Array:
@@ -90,7 +81,7 @@ def quantile(model: "PhaseType", level: Array) -> Array:
     goal = jnp.where(lower, jnp.log(target), jnp.log1p(-target))
 
     def residual(x: Array) -> Array:
-        value = flow(*chain(model), ends(model.exit_rates)[SURVIVAL:], x, lower, log=True)
+        value = flow(*model._chain(), ends(model.exit_rates)[SURVIVAL:], x, lower, log=True)
         ratio = jnp.where(lower, 1, jnp.maximum(value / goal, 0))
         return jnp.where(lower, value - goal, jnp.log(ratio))
 
@@ -140,7 +131,7 @@ def laplace(model: "PhaseType", s: Array) -> Array:
 
 def stop_loss(model: "PhaseType", d: Array) -> Array:
     remaining = jnp.append(sojourns(model).sum(-1), 0)
-    return flow(*chain(model), remaining[None], d, log=False) - jnp.where(d < 0, d, 0)
+    return flow(*model._chain(), remaining[None], d, log=False) - jnp.where(d < 0, d, 0)
 
 
 def tail_mean(model: "PhaseType", level: Array) -> Array:
@@ -160,6 +151,19 @@ def equilibrium(model: "PhaseType") -> "PhaseType":
 def scale(model: "PhaseType", factor: Array) -> "PhaseType":
     pi = jnp.broadcast_to(model.pi, (len(factor), model.phases))
     return model._with(pi, model.T / factor[:, None, None])
+
+
+@partial(jax.jit, static_argnames=("shape", "inverse"))
+def sample(model: "Absorbing", key: Array, shape: tuple[int, ...], inverse: Callable) -> Array:
+    """Draws for a whole batch, as the quantile function `inverse` at uniform levels."""
+    batch, count, dtype = model.batch_shape, math.prod(shape), model.pi.dtype
+    levels = jax.random.uniform(key, (*batch, count), dtype, minval=jnp.finfo(dtype).eps / 4)
+    return over_batch(inverse, batch, model, levels, points=count).reshape(batch + shape)
+
+
+def at_most(values: Array, bound: float) -> Array:
+    """Values that can pass a bound only by rounding, held to it. Derivatives are untouched."""
+    return values - lax.stop_gradient(jnp.maximum(values - bound, 0))
 
 
 def normalised(weights: Array) -> Array:

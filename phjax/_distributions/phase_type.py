@@ -1,6 +1,5 @@
 """The continuous phase-type distribution."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -8,14 +7,14 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
-from .._batching import Batched, each, over_batch
+from .._batching import each, over_batch
 from .._inputs import Numbers, as_float, unchecked
-from .._linear import shortfall, subgenerator
 from . import formulas
+from .absorbing import Absorbing
 from .representation import checked
 
 
-class PhaseType(Batched):
+class PhaseType(Absorbing):
     """The time until a Markov jump process, started by `pi` and run by `T`, is absorbed.
 
     Leading axes of `pi` and `T` make a batch. A method then evaluates every model at every point,
@@ -32,31 +31,15 @@ class PhaseType(Batched):
         0.4348 -2106.8678
     """
 
-    pi: Float[Array, "*batch p"]
     T: Float[Array, "*batch p p"]
 
     def __init__(self, pi: Numbers, T: Numbers):
         self.pi, self.T = checked(pi, T, discrete=False)
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes of the parameters, () for a single model."""
-        return self.pi.shape[:-1]
-
-    @property
-    def phases(self) -> int:
-        """The number of phases, p."""
-        return self.pi.shape[-1]
-
-    @property
     def exit_rates(self) -> Float[Array, "*batch p"]:
         """The rates of absorption, t = -T e."""
-        return shortfall(self.T)
-
-    @property
-    def atom(self) -> Float[Array, "*batch"]:
-        """The probability of exactly zero, 1 - pi e."""
-        return shortfall(self.pi, 1.0)
+        return self._exits
 
     def pdf(self, x: Numbers) -> Array:
         """The density of the continuous part, pi exp(Tx) t."""
@@ -123,7 +106,7 @@ class PhaseType(Batched):
 
         They are quantiles at uniform levels, so their derivatives are the pathwise ones.
         """
-        return _sample(self, key, _inputs.as_shape(shape))
+        return formulas.sample(self, key, _inputs.as_shape(shape), formulas.quantile)
 
     def excess(self, d: Numbers) -> "PhaseType":
         """The law of X - d given X > d, for d >= 0, with batch shape `batch_shape + d.shape`."""
@@ -146,36 +129,14 @@ class PhaseType(Batched):
 
         return to_numpyro(self)
 
-    def _at(self, formula: Any, points: Numbers, name: str) -> Any:
-        points = as_float(points, name, self.pi.dtype)
-        return each(formula, self._as(points.dtype), points)
+    @property
+    def _matrix(self) -> Array:
+        return self.T
 
-    def _level(self, level: Numbers) -> Array:
-        return _inputs.level(as_float(level, "level", self.pi.dtype), "level")
-
-    def _as(self, dtype: Any) -> "PhaseType":
-        """In another precision, where what was rounding must not become an atom or an exit."""
-        if dtype == self.pi.dtype:
-            return self
-        pi, T, atom, exits = (
-            x.astype(dtype) for x in (self.pi, self.T, self.atom, self.exit_rates)
-        )
-        pi = pi / jax.lax.stop_gradient(pi.sum(-1) + atom)[..., None]
-        return self._with(pi, subgenerator(T, exits))
-
-    def _with(self, pi: Array, T: Array) -> "PhaseType":
-        """A model from parameters that are known to be valid, and have one batch shape."""
-        return unchecked(PhaseType, pi=pi, T=T)
+    def _with(self, pi: Array, matrix: Array) -> "PhaseType":
+        return unchecked(PhaseType, pi=pi, T=matrix)
 
 
 @partial(jax.jit, static_argnames="k")
 def _moment(model: PhaseType, k: int) -> Array:
     return over_batch(partial(formulas.moment, k=k), model.batch_shape, model)
-
-
-@partial(jax.jit, static_argnames="shape")
-def _sample(model: PhaseType, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    levels = jax.random.uniform(key, model.batch_shape + shape, model.pi.dtype)
-    flat = levels.reshape(*model.batch_shape, math.prod(shape))
-    draws = over_batch(formulas.quantile, model.batch_shape, model, flat, points=math.prod(shape))
-    return draws.reshape(levels.shape)

@@ -41,19 +41,21 @@ def generator(T: Float[Array, "p p"], exits: Float[Array, " p"]) -> Float[Array,
     """The generator Q with the absorbing state, or NaN if a rate is negative."""
     Q = jnp.pad(jnp.hstack([T, exits[:, None]]), ((0, 1), (0, 0)))
     valid = (jnp.isfinite(Q) & ((Q >= 0) | jnp.eye(len(Q), dtype=bool))).all()
-    return Q * jnp.where(valid, 1, jnp.nan).astype(Q.dtype)
+    return poisoned(Q, valid)
 
 
 def evaluate(
     formula: Callable[..., Any],
     *points: Array,
     needed: Bool[Array, " n"],
+    careful: bool = True,
     shortcut: Callable[..., Array] | None = None,
 ) -> Wide:
     """`formula(arithmetic, *points)`, of shape (n, m), with the sum of each row right at any size.
 
     Its factors must be non-negative and no larger than about 1. Underflow can then only have
     mattered where a plain result is tiny, and those points are done again if they are `needed`.
+    Unless `careful` they are NaN instead, which compiles in half the time.
     `shortcut(*points)` may stand in for the plain formula.
     """
 
@@ -71,6 +73,8 @@ def evaluate(
     def block(needed: Array, *points: Array) -> Wide:
         values = shortcut(*points) if shortcut else formula(plain, *points)
         lost = needed & (values.sum(-1) < float(jnp.finfo(values.dtype).tiny) ** 0.8)
+        if not careful:
+            return plain.widened(poisoned(values, ~lost[:, None]))
 
         def rescue(result: Wide) -> Wide:
             return in_blocks(again, (result, lost, *points), _WIDE_BLOCK)
@@ -91,20 +95,24 @@ def flow(
     kind: Int[Array, " n"] | None = None,
     *,
     log: bool,
+    careful: bool = True,
 ) -> Float[Array, " n"]:
     """start exp(Q x[i]) ends[kind[i]], or its logarithm, for non-negative `start` and `ends`.
 
-    Negative x counts as 0, at infinity all mass is absorbed, and NaN gives NaN.
+    Negative x counts as 0, at infinity all mass is absorbed, and NaN gives NaN. `careful` is as in
+    `evaluate`.
     """
     kind = jnp.zeros(x.shape, jnp.int32) if kind is None else kind.astype(jnp.int32)
-    function = _log_flow if log else _linear_flow
-    values = function(start, Q, ends, jnp.where((x >= 0) & (x < jnp.inf), x, 0), kind)
+    inside = jnp.where((x >= 0) & (x < jnp.inf), x, 0)
+    values = _compiled_flow(start, Q, ends, inside, kind, log, careful)
     limit = plain.widened(start.sum() * ends[:, -1] + 0 * Q.sum())
     values = jnp.where(x == jnp.inf, (limit.log() if log else limit.value())[kind], values)
     return poisoned(values, ~jnp.isnan(x + 0 * (start.sum() + Q.sum())))
 
 
-def _flow(start: Array, Q: Array, ends: Array, x: Array, kind: Array, log: bool) -> Array:
+def _flow(
+    start: Array, Q: Array, ends: Array, x: Array, kind: Array, log: bool, careful: bool
+) -> Array:
     size = lax.stop_gradient(ends.max(-1))
     size = jnp.where(size > 0, size, 1)
     ends = ends / size[:, None]
@@ -119,46 +127,36 @@ def _flow(start: Array, Q: Array, ends: Array, x: Array, kind: Array, log: bool)
     if not log:  # What underflows on the way would underflow in the result.
         return in_blocks(shortcut, (x, kind), _BLOCK)[:, 0] * size[kind]
     return (
-        evaluate(formula, x, kind, needed=x > 0, shortcut=shortcut).log()[:, 0]
+        evaluate(formula, x, kind, needed=x > 0, careful=careful, shortcut=shortcut).log()[:, 0]
         + jnp.log(size)[kind]
     )
 
 
-def _with_steady_slope(log: bool) -> Callable[..., Array]:
-    """`_flow`, whose derivative in x comes from stretching Q, since it depends only on Qx.
+def _flow_jvp(log: bool, careful: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The derivative of `_flow`, with that in x taken by stretching Q, as it depends only on Qx.
 
     Differentiating the series directly would subtract terms of the size of the fastest rate, and
     in a stiff model leave few digits of a slope that has the size of the slowest.
     """
+    _, Q, _, x, _ = primals
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        *arguments, kind = primals
-        moving = [i for i in range(4) if not isinstance(tangents[i], SymbolicZero)]
-        directions = list(tangents)
+    def along(directions: dict[int, Array]) -> tuple[Array, Array]:
+        def moved(values: dict[int, Array]) -> Array:
+            return _flow(*(dict(enumerate(primals)) | values).values(), log=log, careful=careful)
 
-        def moved(*values: Array) -> Array:
-            start, Q, ends, x = (
-                dict(enumerate(arguments)) | dict(zip(moving, values, strict=True))
-            ).values()
-            return _flow(start, Q, ends, x, kind, log)
+        return jax.jvp(moved, ({i: primals[i] for i in directions},), (directions,))
 
-        start, Q, ends, x = arguments
-        if 3 not in moving:
-            return jax.jvp(moved, [arguments[i] for i in moving], [directions[i] for i in moving])
-        far = plain.uniformised(Q)[0] * x > 1
-        directions[3] = jnp.where(far, 0, tangents[3])
-        value, tangent = jax.jvp(
-            moved, [arguments[i] for i in moving], [directions[i] for i in moving]
-        )
-        _, stretch = jax.jvp(lambda Q: _flow(start, Q, ends, x, kind, log), (Q,), (Q,))
-        return value, tangent + jnp.where(far, stretch / jnp.where(far, x, 1), 0) * tangents[3]
-
-    function = jax.custom_jvp(lambda start, Q, ends, x, kind: _flow(start, Q, ends, x, kind, log))
-    function.defjvp(rule, symbolic_zeros=True)
-    return jax.jit(function)
+    directions = {i: d for i, d in enumerate(tangents[:4]) if not isinstance(d, SymbolicZero)}
+    if 3 not in directions:
+        return along(directions)
+    dx, far = directions[3], plain.uniformised(Q)[0] * x > 1
+    value, tangent = along(directions | {3: jnp.where(far, 0, dx)})
+    return value, tangent + jnp.where(far, along({1: Q})[1] / jnp.where(far, x, 1), 0) * dx
 
 
-_log_flow, _linear_flow = _with_steady_slope(True), _with_steady_slope(False)
+_steady_flow = jax.custom_jvp(_flow, nondiff_argnums=(5, 6))
+_steady_flow.defjvp(_flow_jvp, symbolic_zeros=True)
+_compiled_flow = jax.jit(_steady_flow, static_argnums=(5, 6))
 
 
 def state_at(
@@ -174,6 +172,6 @@ def state_at(
         return numbers.advance(numbers.lift(jnp.tile(start, (len(x), 1))), Q, x)[:, :-1]
 
     rows = evaluate(formula, jnp.where(valid, x, 0), needed=valid)
-    rows = rows * jnp.where(valid, 1, jnp.nan).astype(x.dtype)[:, None]
+    rows = rows * poisoned(jnp.ones_like(x), valid & ~jnp.isnan(Q.sum()))[:, None]
     mass = rows.sum(-1)
     return mass.log(), rows.over(mass[:, None])

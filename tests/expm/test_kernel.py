@@ -7,7 +7,7 @@ from reference import assert_close, exact_chain, exact_logs, random_model
 from scipy import stats
 
 import phjax as ph
-from phjax._distributions.formulas import chain, ends
+from phjax._distributions.events import ends
 from phjax._expm import flow
 
 
@@ -22,7 +22,7 @@ def logs(pi, T, x):
     """The log density, log survival and log cdf at each point, from one compilation."""
     model = ph.PhaseType(pi, T)
     kind = jnp.tile(jnp.arange(3), len(x))
-    values = flow(*chain(model), ends(model.exit_rates), jnp.repeat(x, 3), kind, log=True)
+    values = flow(*model._chain(), ends(model.exit_rates), jnp.repeat(x, 3), kind, log=True)
     return values.reshape(-1, 3)
 
 

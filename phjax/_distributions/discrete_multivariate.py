@@ -1,0 +1,49 @@
+"""The discrete multivariate phase-type distribution."""
+
+from typing import ClassVar
+
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._inputs import Numbers, unchecked
+from . import joint
+from .discrete import as_counts
+from .representation import checked
+
+
+class DiscreteMultivariatePhaseType(joint.Joint):
+    """The numbers of steps for which one Markov chain stays in each of several sets of phases.
+
+    Points have the components on their last axis. `marginal`, `minimum` and `maximum` return a
+    `DiscretePhaseType`.
+
+    Args:
+        pi: The starting probabilities, as for `DiscretePhaseType`.
+        P: The transition probabilities. None may lead into a set from outside it.
+        sets: Static, of shape (components, phases): true while component k runs in phase i.
+    """
+
+    P: Float[Array, "*batch p p"]
+    _discrete: ClassVar[bool] = True
+
+    def __init__(self, pi: Numbers, P: Numbers, sets: Numbers):
+        self.pi, P = checked(pi, P, discrete=True)
+        self._sets, self.P = joint.checked_sets(sets, P, "P")
+
+    def pmf(self, k: Numbers) -> Array:
+        """The probability of exactly the counts `k`."""
+        return self._at_points(joint.piece, k, "k")
+
+    def logpmf(self, k: Numbers) -> Array:
+        """The logarithm of `pmf`, accurate where that underflows."""
+        return self._at_points(joint.log_piece, k, "k")
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Int[Array, "..."]:
+        """Independent draws, of shape `batch_shape + shape + (components,)`, by simulating paths."""
+        return as_counts(self._simulate(key, shape))
+
+    @property
+    def _matrix(self) -> Array:
+        return self.P
+
+    def _with(self, pi: Array, matrix: Array) -> "DiscreteMultivariatePhaseType":
+        return unchecked(DiscreteMultivariatePhaseType, pi=pi, P=matrix, _sets=self._sets)

@@ -1,0 +1,75 @@
+"""The probability of what can be seen of one absorbing chain: a value, a tail or an interval."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._expm import Arithmetic, Wide, evaluate, flow
+
+# The rows of `ends`: what pi exp(Tx) is multiplied by to give each function.
+DENSITY, SURVIVAL, ABSORBED = range(3)
+
+
+def ends(exits: Float[Array, " p"]) -> Float[Array, "3 s"]:
+    """The vectors t, e and the indicator of absorption, over the states of the chain."""
+    absorbed = (jnp.arange(len(exits) + 1) == len(exits)).astype(exits.dtype)
+    return jnp.stack([jnp.append(exits, 0), 1 - absorbed, absorbed])
+
+
+def log_between(
+    start: Float[Array, " s"],
+    moves: Float[Array, "s s"],
+    lower: Float[Array, " n"],
+    upper: Float[Array, " n"],
+    *,
+    discrete: bool,
+    intervals: bool,
+    careful: bool = True,
+) -> Float[Array, " n"]:
+    """log P(lower < X <= upper), or the log density where the two are equal.
+
+    A negative `lower` takes in the atom. Unless `intervals`, every event is a value or reaches to
+    one end of the line, which is much cheaper. `careful` is as in `evaluate`.
+    """
+    vectors = ends(moves[:-1, -1])
+    exact, unbounded, from_below = lower == upper, upper == jnp.inf, lower < 0
+    kind = jnp.where(exact, DENSITY, jnp.where(unbounded, SURVIVAL, ABSORBED))
+    if not intervals and not discrete:
+        x = jnp.where(kind == ABSORBED, upper, lower)
+        logs = flow(start, moves, vectors, x, kind, log=True, careful=careful)
+        return jnp.where(from_below & unbounded, 0, logs)
+
+    # Survive to the lower end, then be absorbed within the width: no difference of two tails.
+    first = jnp.where(from_below, 0, lower)
+    gaps = jnp.stack([first, jnp.where(unbounded, 0, upper - first)], axis=1)
+    size = lax.stop_gradient(vectors.max(-1))
+    alive = jnp.where(from_below[:, None], 1, vectors[SURVIVAL])
+    masks = jnp.stack([alive, (vectors / size[:, None])[kind]], axis=1)
+    logs = passing(start, moves, gaps, masks, discrete=discrete, careful=careful).log()
+    return jnp.where(from_below & unbounded, 0, logs + jnp.log(size)[kind])
+
+
+def passing(
+    start: Float[Array, " s"],
+    moves: Float[Array, "s s"],
+    gaps: Float[Array, "n legs"],
+    masks: Float[Array, "n legs s"],
+    *,
+    discrete: bool,
+    careful: bool = True,
+) -> Wide:
+    """The mass left when the chain runs for each gap in turn, and is weighted by a mask after it."""
+
+    def formula(numbers: Arithmetic, gaps: Array, masks: Array) -> Any:
+        move = numbers.power if discrete else numbers.advance
+
+        def leg(rows: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
+            return move(rows, moves, inputs[0]) * inputs[1], None
+
+        rows = numbers.lift(jnp.tile(start, (len(gaps), 1)))
+        return lax.scan(leg, rows, (gaps.T, masks.swapaxes(0, 1)))[0].sum(-1)[:, None]
+
+    needed = (gaps > 0).any(-1) & masks.any(-1).all(-1)
+    return evaluate(formula, gaps, masks, needed=needed, careful=careful)[:, 0]

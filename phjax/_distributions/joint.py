@@ -1,0 +1,241 @@
+"""What the two multivariate classes share: several exit times of one chain (Eisele's class)."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import _inputs
+from .._batching import each, over_batch
+from .._expm import Arithmetic, evaluate
+from .._inputs import Numbers, as_float, is_traced, poisoned, require, unchecked
+from .._linear import dot, off_diagonal
+from .absorbing import Absorbing
+from .discrete import DiscretePhaseType
+from .events import passing
+from .formulas import at_most, sojourns
+from .phase_type import PhaseType
+
+Sets = tuple[tuple[bool, ...], ...]
+
+
+class Joint(Absorbing):
+    """Component k is the time for which the chain stays in the phases of `sets[k]`."""
+
+    _sets: Sets = eqx.field(static=True)
+
+    @property
+    def sets(self) -> np.ndarray:
+        """Of shape (components, phases): whether component k is still running in phase i."""
+        return np.array(self._sets)
+
+    @property
+    def components(self) -> int:
+        """The number of components."""
+        return len(self._sets)
+
+    def sf(self, x: Numbers) -> Array:
+        """P(X_k > x_k for every k). The components are on the last axis of `x`."""
+        return self._at_points(_sf, x, "x")
+
+    def cdf(self, x: Numbers) -> Array:
+        """P(X_k <= x_k for every k), found without inclusion and exclusion."""
+        return self._at_points(cdf, x, "x")
+
+    def mean(self) -> Float[Array, "*batch components"]:
+        """The mean of each component."""
+        return each(_mean, self)
+
+    def cov(self) -> Float[Array, "*batch components components"]:
+        """The covariance matrix."""
+        return each(_covariance, self)
+
+    def marginal(self, k: int) -> Any:
+        """The law of component `k`, counted from 0. `k` is static."""
+        k = _inputs.whole(k, "k", least=-self.components)
+        if k >= self.components:
+            raise ValueError(f"`k` is {k}, but the components are 0 to {self.components - 1}.")
+        return self._time_in(self.sets[k])
+
+    def minimum(self) -> Any:
+        """The law of the smallest component."""
+        return self._time_in(self.sets.all(0))
+
+    def maximum(self) -> Any:
+        """The law of the largest component."""
+        return self._time_in(self.sets.any(0))
+
+    def _at_points(self, formula: Any, x: Numbers, name: str) -> Array:
+        x = as_float(x, name, self.pi.dtype)
+        if x.shape[-1:] != (self.components,):
+            raise ValueError(
+                f"`{name}` has shape {x.shape}, but its last axis must hold the {self.components} "
+                "components. Stack them with `axis=-1`."
+            )
+        return self._at(formula, x, name, event_rank=1)
+
+    def _time_in(self, inside: np.ndarray) -> Any:
+        return _restricted(self, tuple(inside.tolist()))
+
+    def _simulate(self, key: PRNGKeyArray, shape: int | tuple[int, ...]) -> Array:
+        model = _inputs.without_derivative(self, f"`{type(self).__name__}.sample`")
+        return _sample(model, key, _inputs.as_shape(shape))
+
+
+def checked_sets(sets: Any, matrix: Array, name: str) -> tuple[Sets, Array]:
+    """`sets` as a static pattern, and the matrix, which must never lead back into a set."""
+    if is_traced(sets):
+        raise ValueError("`sets` is a pattern, so it cannot be traced. Pass a NumPy array.")
+    values = np.asarray(sets) if isinstance(sets, jax.Array) else _inputs.to_numpy(sets, "sets")
+    if values.ndim != 2 or len(values) == 0 or values.shape[1] != matrix.shape[-1]:
+        raise ValueError(
+            f"`sets` has shape {values.shape}, but it must have a row for each component and a "
+            f"column for each of the {matrix.shape[-1]} phases."
+        )
+    require((values == 0) | (values == 1), values, "sets", "it must be true or false")
+    inside = values.astype(bool)
+    enters = ~inside[:, :, None] & inside[:, None, :]
+    if is_traced(matrix):
+        matrix = poisoned(matrix, ((matrix == 0) | ~enters.any(0)).all((-2, -1), keepdims=True))
+    else:
+        for k, entries in enumerate(enters):
+            demand = f"that jump enters `sets[{k}]` from outside, and a component that has ended "
+            demand += "cannot start again. Set it to 0, or change the set"
+            require((matrix == 0) | ~entries, matrix, name, demand)
+    return tuple(map(tuple, inside.tolist())), matrix
+
+
+@partial(jax.jit, static_argnames="inside")
+def _restricted(model: Joint, inside: tuple[bool, ...]) -> Absorbing:
+    """The law of the time in a set of phases that cannot be entered from outside."""
+    kept, dropped = np.flatnonzero(inside), np.flatnonzero(~np.array(inside))
+    like = unchecked(DiscretePhaseType if model._discrete else PhaseType)
+    if len(kept) == 0:
+        zero = 0 * model._matrix.sum((-2, -1))[..., None]
+        return like._from_parts(zero + np.array([0, 1], zero.dtype), zero[..., None], zero + 1)
+    rows = model._matrix[..., kept, :]
+    atom = model.atom + model.pi[..., dropped].sum(-1)
+    start = jnp.concatenate([model.pi[..., kept], atom[..., None]], axis=-1)
+    return like._from_parts(
+        start, rows[..., kept], model._exits[..., kept] + rows[..., dropped].sum(-1)
+    )
+
+
+def _running(sets: Sets) -> np.ndarray:
+    """Like `sets`, with a last column for the absorbing state."""
+    return np.pad(np.array(sets), ((0, 0), (0, 1)))
+
+
+def _orthant(model: Joint, x: Array, upper: bool) -> Array:
+    """Theorem 2: pass the coordinates in rising order, and keep the paths that agree with each."""
+    start, moves = model._chain()
+    inside = (x >= 0) & (x < jnp.inf)
+    times = jnp.where(inside, x, 0)
+    times = jnp.floor(lax.stop_gradient(times)) if model._discrete else times
+    always = (x < 0) if upper else (x == jnp.inf)
+    masks = jnp.where(inside[..., None], _running(model._sets) == upper, always[..., None])
+    order = jnp.argsort(times, axis=-1)
+    gaps = jnp.diff(jnp.take_along_axis(times, order, -1), prepend=0)
+    masks = jnp.take_along_axis(masks, order[..., None], 1).astype(x.dtype)
+
+    values = passing(start, moves, gaps, masks, discrete=model._discrete)
+    return poisoned(at_most(values.value(), 1), ~jnp.isnan(x).any(-1) & ~jnp.isnan(moves.sum()))
+
+
+_sf = partial(_orthant, upper=True)
+cdf = partial(_orthant, upper=False)
+
+
+def log_density(
+    start: Array, moves: Array, x: Array, *, sets: Sets, discrete: bool, careful: bool = True
+) -> Array:
+    """Theorems 1 and 3: the log density, or mass, on the piece of space where each point lies.
+
+    Between two distinct coordinates the chain keeps to phases where just the later components run,
+    and at each it jumps to one where just the still later ones do.
+    """
+    possible = (x >= 0) & (x < jnp.inf) & ((x == jnp.floor(x)) | (not discrete))
+    times = jnp.where(possible, x, 0)
+    rising = jnp.sort(times, axis=-1)
+    gaps = jnp.diff(rising, prepend=0)
+    passed = jnp.concatenate([jnp.zeros_like(rising[:, :1]), rising], axis=-1)
+    later = times[:, None, :] > passed[:, :, None]
+    patterns = (later[..., None] == _running(sets)).all(-2).astype(x.dtype)
+    jumps = off_diagonal(moves)
+    size = lax.stop_gradient(jumps.max())
+
+    def formula(numbers: Arithmetic, gaps: Array, patterns: Array) -> Any:
+        def leg(rows: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, None]:
+            gap, before, after = inputs
+            if discrete:
+                moved = numbers.power(rows, moves, jnp.maximum(gap - 1, 0))
+            else:
+                moved = numbers.advance(rows, moves, gap)
+            moved = ((moved * before) @ numbers.lift(jumps / size)) * after
+            return jax.tree.map(partial(jnp.where, gap[:, None] > 0), moved, rows), None
+
+        masks = patterns.swapaxes(0, 1)
+        rows, _ = lax.scan(leg, numbers.lift(start * masks[0]), (gaps.T, masks[:-1], masks[1:]))
+        return rows.sum(-1)[:, None]
+
+    # A point whose order of events has no phases to pass through is impossible, not underflowed.
+    needed = (gaps > 0).any(-1) & patterns.any(-1).all(-1)
+    logs = evaluate(formula, gaps, patterns, needed=needed, careful=careful).log()[:, 0]
+    logs = jnp.where(possible.all(-1), logs + (gaps > 0).sum(-1) * jnp.log(size), -jnp.inf)
+    return poisoned(logs, ~jnp.isnan(x).any(-1) & ~jnp.isnan(size))
+
+
+def log_piece(model: Joint, x: Array) -> Array:
+    return log_density(*model._chain(), x, sets=model._sets, discrete=model._discrete)
+
+
+def piece(model: Joint, x: Array) -> Array:
+    return jnp.exp(log_piece(model, x))
+
+
+def _mean(model: Joint) -> Array:
+    return dot(dot(model.pi, sojourns(model)), model.sets.T.astype(model.pi.dtype))
+
+
+def _covariance(model: Joint) -> Array:
+    U, sets = sojourns(model), model.sets.astype(model.pi.dtype)
+    time_in_sets = dot(model.pi, U) * sets
+    ordered = dot(dot(time_in_sets, U), sets.T)
+    # In whole time, both orders count the steps that two components share.
+    shared = dot(time_in_sets, sets.T) if model._discrete else 0
+    return ordered + ordered.T - shared - jnp.outer(_mean(model), _mean(model))
+
+
+@partial(jax.jit, static_argnames="shape")
+def _sample(model: Joint, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    def draws(model: Joint, key: PRNGKeyArray) -> Array:
+        start, moves = model._chain()
+        jumps, running = off_diagonal(moves), _running(model._sets).T
+        leaving, absorbed = jumps.sum(-1), model.phases
+
+        def jump(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, phase, times = state
+            key, wait_key, jump_key = jax.random.split(key, 3)
+            wait = jax.random.exponential(wait_key, shape, start.dtype)
+            if model._discrete:
+                stay = jnp.floor(wait / -jnp.log1p(-jnp.minimum(leaving[phase], 1))) + 1
+            else:
+                stay = wait / leaving[phase]
+            times += jnp.where(jnp.asarray(running)[phase], stay[..., None], 0)
+            onward = jax.random.categorical(jump_key, jnp.log(jumps)[phase])
+            return key, jnp.where(phase == absorbed, phase, onward), times
+
+        valid = ~jnp.isnan(start.sum() + moves.sum())
+        key, start_key = jax.random.split(key)
+        phase = jax.random.categorical(start_key, jnp.log(start), shape=shape)
+        state = key, phase, jnp.zeros((*shape, model.components), start.dtype)
+        state = lax.while_loop(lambda state: valid & (state[1] != absorbed).any(), jump, state)
+        return poisoned(state[2], valid)
+
+    keys = jax.random.split(key, model.batch_shape)
+    return over_batch(draws, model.batch_shape, model, keys, points=int(np.prod(shape)))

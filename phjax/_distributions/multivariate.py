@@ -1,0 +1,112 @@
+"""The continuous multivariate phase-type distribution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._batching import each
+from .._inputs import Numbers, unchecked
+from .._linear import dot
+from . import formulas, joint
+from .phase_type import PhaseType
+from .representation import checked
+
+
+class MultivariatePhaseType(joint.Joint):
+    """The times at which one Markov jump process leaves each of several sets of phases.
+
+    The law has mass at the origin, on the axes and on ties as well as in the interior. Points have
+    the components on their last axis, and a method returns shape `batch_shape + x.shape[:-1]`.
+    `marginal`, `minimum`, `maximum` and `total` return a `PhaseType`.
+
+    Args:
+        pi: The starting probabilities, as for `PhaseType`.
+        T: The rates, as for `PhaseType`. None may lead into a set from outside it.
+        sets: Static, of shape (components, phases): true while component k runs in phase i.
+
+    Example:
+        A first failure ends one life or both (the Marshall-Olkin law).
+
+        >>> T = [[-4.0, 2.0, 1.0], [0.0, -2.0, 0.0], [0.0, 0.0, -3.0]]
+        >>> lives = ph.MultivariatePhaseType([1, 0, 0], T, [[1, 1, 0], [1, 0, 1]])
+        >>> print(f"{lives.tie_probability():.2f} {lives.sf([0.5, 0.2]):.4f}")
+        0.25 0.2466
+    """
+
+    T: Float[Array, "*batch p p"]
+
+    def __init__(self, pi: Numbers, T: Numbers, sets: Numbers):
+        self.pi, T = checked(pi, T, discrete=False)
+        self._sets, self.T = joint.checked_sets(sets, T, "T")
+
+    @property
+    def exit_rates(self) -> Float[Array, "*batch p"]:
+        """The rates of absorption, t = -T e."""
+        return self._exits
+
+    def pdf(self, x: Numbers) -> Array:
+        """The density on the piece where `x` lies, in its distinct positive coordinates.
+
+        At the origin that is a probability, and on an axis or a tie a density along the line.
+        """
+        return self._at_points(joint.piece, x, "x")
+
+    def logpdf(self, x: Numbers) -> Array:
+        """The logarithm of `pdf`, accurate where that underflows."""
+        return self._at_points(joint.log_piece, x, "x")
+
+    def copula(self, u: Numbers) -> Array:
+        """The `cdf` at the marginal quantiles of `u`; linear across a marginal's atom."""
+        return self._at_points(_copula, self._level(u, "u"), "u")
+
+    def tie_probability(self) -> Float[Array, "*batch"]:
+        """The probability that all components are equal and positive. `atom` is the origin's."""
+        return each(_tie_probability, self)
+
+    def total(self) -> PhaseType:
+        """The law of the sum of the components."""
+        return _total(self)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
+        """Independent draws, of shape `batch_shape + shape + (components,)`, by simulating paths."""
+        return self._simulate(key, shape)
+
+    @property
+    def _matrix(self) -> Array:
+        return self.T
+
+    def _with(self, pi: Array, matrix: Array) -> "MultivariatePhaseType":
+        return unchecked(MultivariatePhaseType, pi=pi, T=matrix, _sets=self._sets)
+
+
+def _copula(model: MultivariatePhaseType, u: Array) -> Array:
+    # On all phases alike, the marginals stack into a batch and share one compiled search.
+    inside = model.sets
+    jumps = model.T * (inside[:, :, None] & inside[:, None, :])
+    exits = jnp.where(inside, model._exits + dot(~inside, model.T.T), 1 / model.mean().max())
+    pi = model.pi * inside
+    atoms = model.atom + (model.pi * ~inside).sum(-1)
+    marginals = unchecked(PhaseType)._from_parts(jnp.column_stack([pi, atoms]), jumps, exits)
+    x = jax.vmap(formulas.quantile, (0, 1), 1)(marginals, u)
+    within_atom = u < atoms
+    share = jnp.where(within_atom, u / jnp.where(within_atom, atoms, 1), 1)
+    return joint.cdf(model, x) * share.prod(-1)
+
+
+def _tie_probability(model: MultivariatePhaseType) -> Array:
+    every, none = model.sets.all(0), ~model.sets.any(0)
+    all_end = jnp.where(every, model._exits + (model.T * none).sum(-1), 0)
+    return dot(dot(model.pi, formulas.sojourns(model)), all_end)
+
+
+@jax.jit
+def _total(model: MultivariatePhaseType) -> PhaseType:
+    """The sum grows at the number of running components, so time in a phase stretches by that."""
+    running = model.sets.sum(0)
+    longest = model.maximum()
+    stretch = running[running > 0] if running.any() else np.ones(1)
+    stretch = stretch.astype(model.pi.dtype)
+    return longest._from_parts(
+        longest._start, longest.T / stretch[:, None], longest._exits / stretch
+    )

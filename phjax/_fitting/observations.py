@@ -1,0 +1,154 @@
+"""Data as it comes: exact, censored, grouped, weighted and truncated."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._inputs import Numbers, as_float, is_traced, poisoned, require
+
+
+class Observations(eqx.Module):
+    """A sample in which each row says what is known of one value.
+
+    Every option is a scalar or has an entry for each row. Wherever data is asked for, a plain
+    array stands for `Observations(array)`: exact values, with a zero an observation of the atom.
+
+    Args:
+        x: The values, or their lower bounds. Of shape (rows, components) for a multivariate law,
+            which takes `weights` and no other option.
+        censored: True where the value is only known to exceed `x`.
+        upper: The value lies in (x, upper]. It is exact where `upper == x`, right-censored where
+            `upper` is infinite or NaN, and at most `upper`, zero included, where `x == 0`.
+        weights: How many times each row counts. They need not be whole.
+        left_truncation: Values below this could not have been recorded. Zero means none.
+        right_truncation: Values above this could not have been recorded. Infinity means none.
+
+    Example:
+        >>> groups = ph.Observations([0, 2, 4], upper=[2, 4, float("inf")], weights=[5, 3, 2])
+        >>> print(f"{ph.log_likelihood(ph.exponential(0.4), groups):.4f}")
+        -10.3729
+    """
+
+    x: Float[Array, "rows ..."]
+    upper: Float[Array, "rows ..."]
+    weights: Float[Array, " rows"]
+    left_truncation: Float[Array, " rows"] | None
+    right_truncation: Float[Array, " rows"] | None
+    # Whether a row may be a bounded interval, which costs more than a value or a tail.
+    _intervals: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        x: Numbers,
+        *,
+        censored: Numbers | None = None,
+        upper: Numbers | None = None,
+        weights: Numbers | None = None,
+        left_truncation: Numbers | None = None,
+        right_truncation: Numbers | None = None,
+    ):
+        x = as_float(x, "x")
+        x = x.reshape(1) if x.ndim == 0 else x
+        options = {
+            "censored": censored,
+            "upper": upper,
+            "weights": weights,
+            "left_truncation": left_truncation,
+            "right_truncation": right_truncation,
+        }
+        given = {
+            name: _column(value, name, x) for name, value in options.items() if value is not None
+        }
+        _check_layout(x, set(given))
+        valid, tests, fields = _completed(x, given)
+        if not is_traced(valid) and not valid:
+            for (name, demand), (passed, values) in zip(_DEMANDS, tests, strict=True):
+                require(passed, values, name, demand)
+        self.x, self.upper, self.weights, self.left_truncation, self.right_truncation = fields
+        self._intervals = upper is not None or right_truncation is not None
+
+    @property
+    def censored(self) -> Bool[Array, " rows"]:
+        """True where the value is only known to exceed `x`."""
+        return self.upper == jnp.inf
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+
+def as_observations(data: Any) -> Observations:
+    """`data` as `Observations`: a plain array means exact values."""
+    return data if isinstance(data, Observations) else Observations(data)
+
+
+def _column(value: Numbers, name: str, x: Array) -> Array:
+    column = as_float(value, name, x.dtype).astype(x.dtype)
+    if column.shape not in ((), x.shape[:1]):
+        raise ValueError(
+            f"`{name}` has shape {column.shape}, but `x` has {len(x)} rows. "
+            "Pass a scalar, or one entry for each row."
+        )
+    return column
+
+
+def _check_layout(x: Array, given: set[str]) -> None:
+    if x.size == 0:
+        raise ValueError("The data `x` is empty. Pass at least one observation.")
+    if x.ndim > 2 or (x.ndim == 2 and given - {"weights"}):
+        raise ValueError(
+            f"The data `x` has shape {x.shape}. Pass a flat array of values; only exact "
+            "multivariate data has a second axis, for the components."
+        )
+    if {"censored", "upper"} <= given:
+        raise ValueError(
+            "`censored` and `upper` exclude each other. Pass `upper` alone, infinite where censored."
+        )
+
+
+_DEMANDS = (
+    ("x", "data cannot be NaN. Drop the rows that are missing"),
+    ("x", "data must be finite and not negative. Mark an open-ended value as `censored`"),
+    ("censored", "it must be true or false (1 or 0). Recode a status such as 1 and 2"),
+    ("upper", "it cannot be below `x`. Were the two bounds swapped?"),
+    ("weights", "weights must be finite and not negative"),
+    ("sum(weights)", "some of the `weights` must be positive"),
+    ("left_truncation", "it must be finite and not negative. Use 0 for none"),
+    ("right_truncation", "it must be above `left_truncation`. Use infinity for none"),
+    ("x", "that is below its `left_truncation`, where nothing can be recorded. Check both"),
+    ("x", "that is beyond its `right_truncation`, where nothing can be recorded. Check both"),
+)
+
+
+@jax.jit
+def _completed(x: Array, given: dict[str, Array]) -> tuple[Array, tuple, tuple]:
+    """Whether all is valid, a test and its subject for each of the demands, and the fields."""
+    defaults = {"censored": 0, "weights": 1, "left_truncation": 0, "right_truncation": np.inf}
+    censored, weights, left, right = (
+        jnp.broadcast_to(jnp.asarray(given.get(name, default), x.dtype), x.shape[:1])
+        for name, default in defaults.items()
+    )
+    upper = jnp.broadcast_to(given.get("upper", x), x.shape)
+    upper = jnp.where(jnp.isnan(upper) | (given.get("censored", 0) == 1), jnp.inf, upper)
+    low, high = (x, upper) if x.ndim == 1 else (left, left)
+    tests = (
+        (~jnp.isnan(x), x),
+        ((x >= 0) & (x < jnp.inf), x),
+        ((censored == 0) | (censored == 1), censored),
+        (upper >= x, upper),
+        ((weights >= 0) & (weights < jnp.inf), weights),
+        (weights.sum() > 0, weights.sum()),
+        ((left >= 0) & (left < jnp.inf), left),
+        (right > left, right),
+        ((low >= left) | ((low == 0) & (high > left) & (high < jnp.inf)), low),
+        ((low < right) | (high == right), low),
+    )
+    valid = jnp.stack([passed.all() for passed, _ in tests]).all()
+    window = (
+        left if "left_truncation" in given else None,
+        right if "right_truncation" in given else None,
+    )
+    return valid, tests, (x, upper, poisoned(weights, valid), *window)

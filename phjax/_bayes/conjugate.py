@@ -24,7 +24,10 @@ from .variates import gammas
 def model_of(weights: Float[Array, " s"], rates: Float[Array, "p p"]) -> PhaseType:
     """The distribution with these rates, whose starts and then atom go by `weights`."""
     valid = jnp.isfinite(weights.sum() + rates.sum())
-    pi, T = weights[:-1] / weights.sum(), subgenerator(rates, diagonal(rates))
+    # T holds an exit rate only as a difference. One lost to rounding could trap the process.
+    least = 2 * rounding(len(rates), rates.dtype) * rates.sum(1)
+    exits = jnp.where(diagonal(rates) > 0, jnp.maximum(diagonal(rates), least), 0)
+    pi, T = weights[:-1] / weights.sum(), subgenerator(rates, exits)
     return unchecked(PhaseType, pi=poisoned(pi, valid), T=poisoned(T, valid))
 
 

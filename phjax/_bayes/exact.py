@@ -26,7 +26,7 @@ from .variates import pick, pick_by_logs, uniforms
 
 _BLOCK = 256
 # One block of observations with more cells to walk than this would take minutes, so it gives NaN.
-MOST_CELLS = 2**25
+_MOST_CELLS = 2**25
 
 
 class _Sums(NamedTuple):
@@ -62,21 +62,26 @@ def exact_statistics(
     absorbed = jnp.arange(size) == phases
 
     def visit(index: Array, live: Array, sums: _Sums) -> _Sums:
-        x, exact = records.x[index], records.exact[index]
-        legs = [_forward(chain, start[None], x)]
-        end = jnp.where(exact[:, None], exits, ~absorbed)
+        x, exact, end = records.x[index], records.exact[index], ~absorbed
+        lengths = x[None]
         if records.width is not None:
-            width = records.width[index]
+            lengths = jnp.stack([x, records.width[index]])
+            end = absorbed == (lengths[1] > 0)[:, None]
+
+        def one_leg(rows: Array, length: Array) -> tuple[Array, _Leg]:
+            leg = _forward(chain, rows, length)
             # A path must be alive at x, except that an interval from zero includes the atom.
-            alive = jnp.where(absorbed & (x > 0)[:, None], -jnp.inf, legs[0].log_end)
-            legs.append(_forward(chain, jax.nn.softmax(alive), width))
-            end = jnp.where((width > 0)[:, None], absorbed, end)
-        return _backward(chain, legs, legs[-1].log_end + jnp.log(end), live, exact, sums)
+            dead = absorbed & (x > 0)[:, None]
+            return jax.nn.softmax(jnp.where(dead, -jnp.inf, leg.log_end)), leg
+
+        _, legs = lax.scan(one_leg, jnp.tile(start, (len(x), 1)), lengths)
+        log_end = legs.log_end[-1] + jnp.log(jnp.where(exact[:, None], exits, end))
+        return _backward(chain, legs, log_end, live & sums.valid, exact, sums)
 
     none = jnp.zeros(size, jnp.int32)
     in_reach = levels_for(chain.rate * longest) < LEVELS
     sums = _Sums(key, none, none, jnp.outer(none, none), jnp.zeros(size, Q.dtype), in_reach)
-    sums = for_each(records.counts, _lanes(records), visit, sums)
+    sums = for_each(records.counts, _lanes(len(records.x)), visit, sums)
     exits = sums.exits[:phases] + sums.jumps[:phases, phases:].sum(1, dtype=jnp.int32)
     return sums.key, Statistics(
         starts=jnp.pad(sums.starts, (0, phases + 1 - size)),
@@ -85,11 +90,9 @@ def exact_statistics(
     )
 
 
-def _lanes(records: Records) -> int:
-    """The size of equal blocks that hold the records."""
-    if records.weighted:
-        return _BLOCK
-    return math.ceil(len(records.x) / math.ceil(len(records.x) / _BLOCK))
+def _lanes(rows: int) -> int:
+    """The size of equal blocks that hold the rows. A few rows may have large counts."""
+    return max(math.ceil(rows / math.ceil(rows / _BLOCK)), _BLOCK // 4)
 
 
 def _has_digit(steps: Array, level: Array) -> Array:
@@ -101,7 +104,7 @@ def _part_cell(steps: Array) -> Array:
     return steps - CELL * jnp.floor(steps / CELL)
 
 
-def _forward(chain: Bridges, start: Float[Array, "#n s"], length: Float[Array, " n"]) -> _Leg:
+def _forward(chain: Bridges, start: Float[Array, "n s"], length: Float[Array, " n"]) -> _Leg:
     """The law of the state after the part of a cell, and before each whole stretch."""
     steps = chain.rate * length
     moves, stays = chain.within_cell(_part_cell(steps))
@@ -118,21 +121,27 @@ def _forward(chain: Bridges, start: Float[Array, "#n s"], length: Float[Array, "
 
 
 def _backward(
-    chain: Bridges, legs: list[_Leg], log_end: Array, live: Array, exact: Array, sums: _Sums
+    chain: Bridges, legs: _Leg, log_end: Array, live: Array, exact: Array, sums: _Sums
 ) -> _Sums:
     """Draw the paths of a block from their ends to their starts, and add them to the sums."""
-    key, u = uniforms(sums.key, (len(legs) + 1, len(live)), log_end.dtype)
-    state = pick_by_logs(u[-1], log_end)
-    exits = sums.exits.at[state].add((live & exact).astype(jnp.int32))
-    times, valid, pieces = sums.times, sums.valid & jnp.isfinite(log_end.max(1)).all(), []
-    for number, leg in enumerate(reversed(legs)):
+    key, u = uniforms(sums.key, (len(legs.steps) + 1, len(live)), log_end.dtype)
+    last = pick_by_logs(u[0], log_end)
+
+    def one_leg(carry: tuple, inputs: tuple[_Leg, Array]) -> tuple[tuple, Array]:
+        (key, state, times, jumps), (leg, u) = carry, inputs
         key, state, cells, times = _through_cells(key, chain, leg, state, live, times)
-        state, parts, times = _through_part_cell(u[number], leg, state, live, times)
-        valid &= cells.sum() <= MOST_CELLS
-        pieces += [parts, whole_cells(chain, cells * valid)]
-    together = Pieces(*map(jnp.concatenate, zip(*pieces, strict=True)))
-    key, times, jumps = walk(key, chain, together, times, sums.jumps)
-    return _Sums(key, sums.starts.at[state].add(live.astype(jnp.int32)), exits, jumps, times, valid)
+        state, parts, times = _through_part_cell(u, leg, state, live, times)
+        feasible = cells.sum() <= _MOST_CELLS
+        pieces = jax.tree.map(jnp.append, parts, whole_cells(chain, cells * feasible))
+        key, times, jumps = walk(key, chain, pieces, times, jumps, len(live) // 2)
+        return (key, state, times, jumps), feasible
+
+    carry = key, last, sums.times, sums.jumps
+    (key, first, times, jumps), feasible = lax.scan(one_leg, carry, (legs, u[1:]), reverse=True)
+    starts = sums.starts.at[first].add(live.astype(jnp.int32))
+    exits = sums.exits.at[last].add((live & exact).astype(jnp.int32))
+    valid = sums.valid & feasible.all() & jnp.isfinite(log_end.max(1)).all()
+    return _Sums(key, starts, exits, jumps, times, valid)
 
 
 def _through_cells(
@@ -144,8 +153,8 @@ def _through_cells(
     def descend(done: Array, carry: tuple) -> tuple:
         key, j, counts, times = carry
         level = levels - 1 - done
-        too_many = counts.sum() > MOST_CELLS
-        key, halves, times = halve(key, chain, counts * ~too_many, level, times)
+        too_many = counts.sum() > _MOST_CELLS
+        key, halves, times = halve(key, chain, counts * ~too_many, level, times, len(j) // 2)
         key, u = uniforms(key, j.shape, times.dtype)
         rows = leg.log_rows[level]
         stay = jnp.take_along_axis(rows + chain.log_stays(level), j[:, None], 1)

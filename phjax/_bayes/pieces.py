@@ -19,8 +19,6 @@ from .variates import pick, pick_by_logs, uniforms
 
 Carry = TypeVar("Carry")
 
-LANES = 128
-
 
 class Pieces(NamedTuple):
     """`counts` stretches of at most a cell, of the given `chance` to go from `first` to `last`."""
@@ -54,7 +52,12 @@ def for_each(
 
 
 def halve(
-    key: PRNGKeyArray, chain: Bridges, counts: Int[Array, "s s"], level: Array, times: Array
+    key: PRNGKeyArray,
+    chain: Bridges,
+    counts: Int[Array, "s s"],
+    level: Array,
+    times: Array,
+    lanes: int,
 ) -> tuple[PRNGKeyArray, Int[Array, "s s"], Array]:
     """Cut stretches into halves of 2^level cells. Count those with a jump, and time the others."""
     size, moves, stays = len(counts), chain.log_moves[level], chain.log_stays(level)
@@ -72,7 +75,7 @@ def halve(
         return key, halves.at[ends].add(moved.astype(halves.dtype)), times
 
     flat = counts.ravel()
-    key, halves, times = for_each(flat, LANES, visit, (key, jnp.zeros_like(flat), times))
+    key, halves, times = for_each(flat, lanes, visit, (key, jnp.zeros_like(flat), times))
     return key, halves.reshape(size, size), times
 
 
@@ -85,7 +88,12 @@ def whole_cells(chain: Bridges, counts: Int[Array, "s s"]) -> Pieces:
 
 
 def walk(
-    key: PRNGKeyArray, chain: Bridges, pieces: Pieces, times: Array, jumps: Int[Array, "s s"]
+    key: PRNGKeyArray,
+    chain: Bridges,
+    pieces: Pieces,
+    times: Array,
+    jumps: Int[Array, "s s"],
+    lanes: int,
 ) -> tuple[PRNGKeyArray, Array, Int[Array, "s s"]]:
     """Draw every step of the pieces, and add to `times` and `jumps`. The diagonal is not of use."""
     size = len(times)
@@ -102,20 +110,20 @@ def walk(
 
         def step(k: Array, carry: tuple) -> tuple:
             key, here, moved, spent, jumps = carry
-            key, u = uniforms(key, (2, LANES), times.dtype)
+            key, u = uniforms(key, (2, lanes), times.dtype)
             stay = (here[:, None] == jnp.arange(size)) & (k <= lengths)[:, None]
             spent -= jnp.where(stay, jnp.log(u[0])[:, None], 0)
             row = (2 * jnp.maximum(lengths - k - 1, 0) + moved) * size + block.last
             there = jnp.where(k < lengths, pick(u[1], chain.P[here] * guides[row]), here)
             return key, there, moved | (there != here), spent, jumps.at[here * size + there].add(1)
 
-        spent = jnp.zeros((LANES, size), times.dtype)
+        spent = jnp.zeros((lanes, size), times.dtype)
         start = key, block.first, block.first != block.last, spent, jumps
         key, _, _, spent, jumps = lax.fori_loop(0, lengths.max() + 1, step, start)
         # The steps fall uniformly in the stretch, so their spacings are normalised exponentials.
         return key, times + dot(jnp.where(live, block.steps / spent.sum(1), 0), spent), jumps
 
-    key, times, flat = for_each(pieces.counts, LANES, visit, (key, times, jumps.ravel()))
+    key, times, flat = for_each(pieces.counts, lanes, visit, (key, times, jumps.ravel()))
     return key, times, flat.reshape(size, size)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._distributions import PhaseType
+from .._fitting.observations import as_observations
 from .._inputs import Numbers
 from .chains import Chains, key_of, mesh_of, run
 from .priors import HyperPrior, Prior, completed
@@ -72,7 +73,7 @@ class Posterior(eqx.Module):
                 )
         x = self._checkpoints()
         variables = {"pi": self.draws.pi, "T": self.draws.T, "sf": self.draws.sf(x)} | functionals
-        groups = {
+        groups: dict[str, Any] = {
             "posterior": {name: np.asarray(values) for name, values in variables.items()},
             "sample_stats": {"acceptance_rate": np.asarray(self._accepted)},
         }
@@ -162,12 +163,13 @@ def gibbs(
     draws, chains = _inputs.whole(draws, "draws"), _inputs.whole(chains, "chains")
     warmup, thin = _inputs.whole(warmup, "warmup", least=0), _inputs.whole(thin, "thin")
     mesh_of(devices, chains)
+    data = as_observations(data)
     records = records_of(data)
     _inputs.warn_if_float32(records.x.dtype)
     prior = completed(prior, phases_for_gibbs(phases), records)
     if initial is not None:
         initial = checked_start(initial, prior, (chains,))
-    room = room_for_paths(paths, metropolis_steps, records, len(prior.beta))
+    room = room_for_paths(paths, metropolis_steps, data, len(prior.beta))
     seeds, states = _first_states(key, chains, records, prior, initial, room)
     nothing = jax.tree.map(
         lambda leaf: np.asarray(leaf)[:, None][:, :0], (states.distribution, states.acceptance_rate)

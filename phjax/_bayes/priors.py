@@ -15,7 +15,6 @@ from .._inputs import Numbers, as_float, require, unchecked
 from .._linear import diagonal, reachable
 from . import conjugate
 from .records import Records, records_of
-from .variates import without_derivative
 
 _STRUCTURES = ("general", "coxian", "canonical", "hyperexponential")
 
@@ -40,7 +39,7 @@ class AbstractPrior(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> PhaseType:
         """Independent draws from a complete prior, as a `PhaseType` of batch shape `shape`."""
-        prior = without_derivative(self.complete(self._phases()))
+        prior = _inputs.without_derivative(self.complete(self._phases()), "A prior's `sample`")
         return conjugate.sample(key, prior, _inputs.as_shape(shape))
 
     def log_prob(self, distribution: PhaseType) -> Float[Array, "*batch"]:
@@ -177,11 +176,13 @@ def completed(prior: Any, phases: int, records: Records | None) -> Any:
     if _inputs.is_traced(full):
         valid = scale_known & can_start & can_exit.all()
         return eqx.tree_at(lambda prior: prior.nu, full, _inputs.poisoned(full.nu, valid))
-    demand = "the default prior takes its scale from the values above zero. Give `zeta` or `d`"
-    require(scale_known, np.zeros(()), "max(data)", demand)
-    require(can_start, np.zeros(()), "sum(beta)", "some phase must start. Make an entry positive")
-    demand = "no free rates lead from that phase to an exit. Make a diagonal entry positive"
-    require(can_exit, np.diagonal(full.nu), "diagonal of nu", demand)
+    if not (scale_known and can_start and np.all(can_exit)):
+        demand = "the default prior takes its scale from values above zero. Give `zeta` or `d`"
+        require(scale_known, jnp.zeros(()), "max(data)", demand)
+        demand = "some phase must start. Make an entry positive"
+        require(can_start, full.beta.sum(), "sum(beta)", demand)
+        demand = "no free rates lead from that phase to an exit. Make a diagonal entry positive"
+        require(can_exit, diagonal(full.nu), "diagonal of nu", demand)
     return full
 
 

@@ -1,11 +1,17 @@
 """What the path samplers take and what they give."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from .._fitting.observations import Observations, as_observations
+from .._inputs import is_traced, poisoned, require
 
 
 class Records(eqx.Module):
@@ -18,7 +24,6 @@ class Records(eqx.Module):
             for data that cannot hold intervals.
         counts: How often each was seen. Zero for exact zeros, which have no path.
         zeros: The number of those.
-        weighted: Whether any count can exceed 1.
     """
 
     x: Float[Array, " n"]
@@ -26,7 +31,6 @@ class Records(eqx.Module):
     width: Float[Array, " n"] | None
     counts: Int[Array, " n"]
     zeros: Int[Array, ""]
-    weighted: bool = eqx.field(static=True)
 
     @property
     def sizes(self) -> Float[Array, " n"]:
@@ -54,5 +58,46 @@ class Statistics(NamedTuple):
 
 
 def records_of(data: Any, dtype: Any = None) -> Records:
-    x = jnp.sort(jnp.asarray(data))
-    return Records(x, x >= 0, None, (x > 0).astype(jnp.int32), (x == 0).sum(dtype=jnp.int32), False)
+    """`data` as the samplers take it. What they cannot take is refused, or NaN if it is traced."""
+    data = as_observations(data)
+    if data.x.ndim != 1:
+        raise ValueError(f"`data` has shape {data.x.shape}. Pass a flat array of values.")
+    records, valid, tests = _records(data, dtype or data.x.dtype)
+    if not is_traced(valid) and not valid:
+        for (name, demand), (passed, values) in zip(_DEMANDS, tests, strict=True):
+            require(passed, values, name, f"the Gibbs sampler {demand}. {_OTHER_ROUTE}")
+    return records
+
+
+_DEMANDS = (
+    ("left_truncation", "cannot take truncated data"),
+    ("right_truncation", "cannot take truncated data"),
+    ("weights", "draws one path for each unit of weight, so they must be whole numbers"),
+    ("sum(weights)", "draws one path for each unit of weight, and at most 2^30"),
+)
+_OTHER_ROUTE = (
+    "Use NumPyro's NUTS on `log_likelihood` and `unconstrain`, as the documentation of Bayesian "
+    "inference shows"
+)
+
+
+@partial(jax.jit, static_argnames="dtype")
+def _records(data: Observations, dtype: Any) -> tuple[Records, Array, tuple]:
+    """The records, whether they are valid, and a test and its subject for each of the demands."""
+    left = jnp.zeros(()) if data.left_truncation is None else data.left_truncation
+    right = jnp.array(jnp.inf) if data.right_truncation is None else data.right_truncation
+    tests = (
+        (left == 0, left),
+        (right == jnp.inf, right),
+        (data.weights == jnp.round(data.weights), data.weights),
+        (data.weights.sum() <= 2**30, data.weights.sum()),
+    )
+    valid = jnp.stack([passed.all() for passed, _ in tests]).all()
+    width = jnp.where(data.censored, 0, data.upper - data.x)
+    counts = jnp.where(valid, data.weights, 1).astype(jnp.int32)
+    columns = data.x + width, poisoned(data.x, valid), data.upper == data.x, width, counts
+    upper, x, exact, width, counts = lax.sort(columns)
+    zero = valid & exact & (upper == 0)
+    width = width.astype(dtype) if data._intervals else None
+    zeros = counts.sum(where=zero, dtype=jnp.int32)
+    return Records(x.astype(dtype), exact, width, counts * ~zero, zeros), valid, tests

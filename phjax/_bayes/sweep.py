@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._distributions import PhaseType
+from .._fitting.observations import Observations, as_observations
 from .._linear import diagonal, with_diagonal
 from .conjugate import update
 from .exact import exact_statistics
@@ -17,7 +18,6 @@ from .metropolis import Paths, metropolis_statistics, no_paths
 from .priors import HyperPrior, Prior, completed
 from .records import Records, records_of
 from .start import first_distribution
-from .variates import without_derivative
 
 # The exact sampler's tables take 25 p^3 bytes, and Algorithm 3.1 keeps 4 p^2 for each observation.
 _MOST_PHASES = 300
@@ -51,13 +51,15 @@ def gibbs_init(
 ) -> GibbsState:
     """The first state of one chain. It is pure, and works under `jit` and `vmap`.
 
-    The arguments are those of `gibbs`. `state.distribution` is the starting point.
+    The arguments are those of `gibbs`, and `state.distribution` is the starting point. With
+    `paths="metropolis"` the weights set the size of the state, so they must be concrete or all 1.
     """
+    data = as_observations(data)
     records = records_of(data)
     prior = completed(prior, phases_for_gibbs(phases), records)
     if initial is not None:
         initial = checked_start(initial, prior, ())
-    room = room_for_paths(paths, metropolis_steps, records, len(prior.beta))
+    room = room_for_paths(paths, metropolis_steps, data, len(prior.beta))
     return first_state(key, records, prior, initial, room)
 
 
@@ -86,6 +88,12 @@ def gibbs_step(
             "`state` must be the state of one chain, from `gibbs_init`. For several, use jax.vmap."
         )
     records = records_of(data, state.zeta.dtype)
+    room = np.inf if state._paths is None else len(state._paths.x)
+    if not _inputs.is_traced(records) and (count := np.sum(np.asarray(records.counts))) > room:
+        raise ValueError(
+            f"`data` has {count} observations, but `state` has room for {room} paths. "
+            "Call `gibbs_init` with these data, outside jit."
+        )
     state = sweep(key, state, records, completed(prior, state.distribution.phases, records))
     if not _inputs.is_traced(state):
         require_finished(state)
@@ -123,21 +131,17 @@ def checked_start(initial: Any, prior: Any, chains: tuple[int, ...]) -> PhaseTyp
     return initial._with(pi, _inputs.poisoned(initial.T, ~jnp.isnan(rates)))
 
 
-def room_for_paths(paths: str, steps: int, records: Records, phases: int) -> tuple[int, int] | None:
+def room_for_paths(
+    paths: str, steps: int, data: Observations, phases: int
+) -> tuple[int, int] | None:
     """How many paths a state keeps, and their proposals a sweep. The exact sampler keeps none."""
     steps = _inputs.whole(steps, "metropolis_steps")
     if paths not in ("exact", "metropolis"):
         raise ValueError(f'`paths` is {paths!r}, but it must be "exact" or "metropolis".')
     if paths == "exact":
         return None
-    count = len(records.x)
-    if records.weighted:
-        if _inputs.is_traced(records.counts):
-            raise ValueError(
-                '`paths="metropolis"` keeps a path for each unit of `weights`, so they cannot be '
-                'traced. Call `gibbs_init` outside jit, or use paths="exact".'
-            )
-        count = max(int(np.sum(records.counts)), 1)
+    traced = _inputs.is_traced(data.weights)
+    count = len(data) if traced else max(len(data), int(np.sum(np.asarray(data.weights))))
     if count * phases**2 > _MOST_COUNTS:
         raise ValueError(
             f'`paths="metropolis"` would keep {count} paths of {phases} phases in memory. '
@@ -156,7 +160,7 @@ def first_state(
 ) -> GibbsState:
     """`gibbs_init`, behind the door."""
     model = first_distribution(key, prior, records) if initial is None else initial
-    zeta = prior.zeta if isinstance(prior, Prior) else prior.nu.sum(1) / -diagonal(model.T)
+    zeta = prior.zeta if hasattr(prior, "zeta") else prior.nu.sum(1) / -diagonal(model.T)
     paths = None if room is None else no_paths(room[0], model.phases, room[1], zeta.dtype)
     return GibbsState(model, zeta, jnp.ones((), zeta.dtype), paths)
 
@@ -164,7 +168,7 @@ def first_state(
 @jax.jit
 def sweep(key: PRNGKeyArray, state: GibbsState, records: Records, prior: Any) -> GibbsState:
     """`gibbs_step`, behind the door."""
-    state, records, prior = without_derivative((state, records, prior))
+    state, records, prior = _inputs.without_derivative((state, records, prior), "`gibbs_step`")
     model, paths, accepted = state.distribution, state._paths, state.acceptance_rate
     if paths is None:
         key, seen = exact_statistics(key, model, records)

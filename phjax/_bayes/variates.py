@@ -5,7 +5,6 @@ that a sweep takes to compile. So here one use yields both the next key and the 
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,17 +57,3 @@ def gammas(key: PRNGKeyArray, shapes: Array) -> tuple[PRNGKeyArray, Array]:
     key, draws = lax.while_loop(lambda s: (s[1] < 0).any(), attempt, (key, -jnp.ones_like(shapes)))
     floor = float(jnp.finfo(shapes.dtype).tiny) ** 0.25
     return key, jnp.where(shapes == 0, 0, jnp.maximum(draws, floor))
-
-
-@jax.custom_jvp
-def without_derivative(values: Any) -> Any:
-    """The same pytree, for use in a sampler. Asking for a derivative through it is an error."""
-    return values
-
-
-@without_derivative.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "Draws of the Gibbs sampler and its priors have no derivative. Differentiate a function "
-        "of the draws instead, or `log_likelihood` and `log_prob`."
-    )

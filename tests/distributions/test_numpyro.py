@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import optax
+import pytest
+from numpyro.infer import SVI, Predictive, Trace_ELBO
+from numpyro.infer.autoguide import AutoDelta
+from scipy import stats
+
+import phjax as ph
+
+KEY = jax.random.key(0)
+RATES = np.array([[0.5], [2.0], [3.0]])
+
+
+@pytest.mark.parametrize("shape", [(), (2, 3, 4)])
+def test_values_broadcast_against_the_batch(shape):
+    law, x = ph.erlang(2, RATES).to_numpyro(), np.random.default_rng(0).random(shape)
+    assert isinstance(law, dist.Distribution) and law.batch_shape == (3, 1)
+    np.testing.assert_allclose(law.log_prob(x), stats.gamma(2, scale=1 / RATES).logpdf(x))
+
+
+def test_moments_cdf_and_samples():
+    law, reference = ph.erlang(2, RATES).to_numpyro(), stats.gamma(2, scale=1 / RATES)
+    np.testing.assert_allclose([law.mean, law.variance], reference.stats())
+    np.testing.assert_allclose(law.cdf(0.7), reference.cdf(0.7))
+    np.testing.assert_allclose(law.icdf(0.7), reference.ppf(0.7))
+    draws = jax.jit(lambda law: law.sample(KEY, (1000,)))(law)
+    assert draws.shape == (1000, 3, 1) and law.has_rsample
+    assert stats.kstest(reference.cdf(draws).ravel(), "uniform").pvalue > 1e-3
+
+
+def test_zero_is_the_atom():
+    def log_prob(weight):
+        return ph.PhaseType(weight[None], [[-2.0]]).to_numpyro().log_prob(jnp.array([0.0, 1.0]))
+
+    values, slopes = jax.jvp(log_prob, (jnp.array(0.75),), (jnp.array(1.0),))
+    np.testing.assert_allclose(values, [np.log(0.25), np.log(1.5) - 2])
+    np.testing.assert_allclose(slopes, [-4, 4 / 3])
+
+
+def test_svi_and_predictive_in_plates():
+    def model(data=None):
+        with numpyro.plate("groups", 2):
+            rate = numpyro.sample("rate", dist.Gamma(3.0, 1.0))
+            with numpyro.plate("claims", 5):
+                numpyro.sample("x", ph.exponential(rate).to_numpyro(), obs=data)
+
+    data = np.random.default_rng(1).exponential([1.0, 3.0], (5, 2))
+    svi = SVI(model, AutoDelta(model), optax.adam(0.05), Trace_ELBO())
+    mode = svi.run(KEY, 500, data, progress_bar=False).params["rate_auto_loc"]
+    np.testing.assert_allclose(mode, (3 + 5 - 1) / (1 + data.sum(0)), rtol=1e-4)
+    draws = Predictive(model, num_samples=200)(KEY)
+    assert draws["x"].shape == (200, 5, 2)
+    assert stats.kstest((draws["x"] * draws["rate"][:, None]).ravel(), "expon").pvalue > 1e-3

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -25,6 +26,10 @@ from .._loops import worst
 from .collocation import NODES, STAGES, collocate, series_at
 
 _MOST_STEPS = 1000
+
+# The premium is surveyed at these multiples of the mean claim. The highest decide how it ends up.
+_SURVEYED = 2 ** np.arange(-4, 40, 0.25)
+_HIGHEST = 40
 
 
 class Problem(eqx.Module):
@@ -36,6 +41,11 @@ class Problem(eqx.Module):
     arrival_rate: Float[Array, ""]
     premium: Callable[[Array], Array]
     breakpoints: Float[Array, " b"]
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """About the mean claim, and never zero."""
+        return self.times.sum() + 1 / jnp.max(-self.T)
 
     def premiums(self, reserves: Float[Array, " n"]) -> Float[Array, " n"]:
         """The premium rate at each reserve."""
@@ -73,7 +83,7 @@ class _Climber(NamedTuple):
 def is_ruin_certain(problem: Problem) -> Bool[Array, ""]:
     """Whether the premium fails to cover the expected claims at all the highest reserves."""
     _, margins = _survey(problem)
-    return (margins[-40:] <= 0).all()
+    return (margins[-_HIGHEST:] <= 0).all()
 
 
 def ascend(
@@ -159,10 +169,10 @@ def _premiums_within(problem: Problem, left: Array, right: Array) -> Array:
 def _survey(problem: Problem) -> tuple[Array, Array]:
     """Reserves up to 1e12 mean claims, and by how much the premium there exceeds the claims."""
     dtype = problem.T.dtype
-    mean, points = problem.times.sum(), jnp.maximum(problem.breakpoints, 0)
+    points = jnp.maximum(problem.breakpoints, 0)
     points = jnp.where(points < jnp.inf, points, 0)
     nudge = 4 * jnp.finfo(dtype).eps
-    spread = (mean + 1 / jnp.max(-problem.T)) * 2 ** jnp.arange(-4, 40, 0.25, dtype=dtype)
+    spread = problem.scale * _SURVEYED.astype(dtype)
     near = [points * (1 - nudge), points * (1 + nudge)]
     reserves = lax.stop_gradient(jnp.concatenate([spread, *near, points.max(initial=0) + spread]))
     return reserves, _margins(problem, reserves)
@@ -178,8 +188,7 @@ def _margins(problem: Problem, reserves: Array) -> Array:
 def _ruin_at_worst(problem: Problem, survey: tuple[Array, Array], level: Array, F: Array) -> Array:
     """h at `level` if the premium stayed, from there on, at the lowest that it is seen to reach."""
     reserves, margins = survey
-    lowest = jnp.nanmin(
-        jnp.append(jnp.where(reserves > level, margins, jnp.inf), _margins(problem, level[None]))
-    )
+    higher = jnp.where(reserves > level, margins, jnp.inf)
+    lowest = jnp.nanmin(jnp.append(higher, _margins(problem, level[None])))
     ruin = problem.arrival_rate * dot(problem.times, F)
     return lax.stop_gradient(ruin / (jnp.maximum(lowest, 0) + ruin.sum()))

@@ -48,10 +48,14 @@ def collocate(
     """Advance k columns z by `width`, given r at the `NODES`. `times` is pi (-T)^-1."""
     phases, dtype = len(pi), z.dtype
     A = width * (T + r[1:, None, None] * pi)
-    system = np.kron(_TO_SLOPES, np.eye(phases)).astype(dtype).reshape(STAGES, phases, STAGES, -1)
-    system = system - np.eye(STAGES, dtype=dtype)[:, None, :, None] * A[:, :, None, :]
-    # Pivoting compares rows, so bring those of fast and slow phases to one size.
-    size = lax.stop_gradient(1 - width * diagonal(T))[:, None]
+    # At every stage, the slope of the polynomial through the changes in z must equal A z.
+    slopes = jnp.kron(_TO_SLOPES.astype(dtype), jnp.eye(phases, dtype=dtype))
+    system = slopes.reshape(STAGES, phases, STAGES, phases)
+    system -= np.eye(STAGES, dtype=dtype)[:, None, :, None] * A[:, :, None, :]
+    # Pivoting compares rows. Bring fast and slow phases to one size, and shrink those that are
+    # seldom visited: z may be far larger there, and their rounding must not spread to the others.
+    visits = jnp.maximum(-times * diagonal(T), jnp.finfo(dtype).eps ** 2)
+    size = lax.stop_gradient((1 - width * diagonal(T)) / visits)[:, None]
     changes = jnp.linalg.solve(
         (system / size[..., None]).reshape(STAGES * phases, -1),
         (dot(A, z) / size).reshape(STAGES * phases, -1),

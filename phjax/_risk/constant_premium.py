@@ -57,7 +57,7 @@ class ConstantPremium(Batched):
             model, capital = with_points(self, capital=capital)
             return converged(each(ruin.probability, model, capital), model, (capital,), _REMEDY)
         model, *points = with_points(self, capital=capital, horizon=horizon)
-        remedy = "The time of ruin is almost fixed, and the horizon close to it; or use float64."
+        remedy = "The horizon is too near a time of ruin that is almost fixed, for this precision."
         return converged(ruin_by(model, *points), model, tuple(points), remedy)
 
     def log_ruin_probability(self, capital: Numbers) -> Array:

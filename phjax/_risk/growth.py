@@ -9,6 +9,17 @@ from jaxtyping import Array, Float
 
 _MOST_STEPS = 10_000
 
+# Dormand and Prince's pair. The last stage is at the end of the step.
+_STAGES = [
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+]
+_ERROR = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
+
 
 class _Growth(NamedTuple):
     reserve: Float[Array, " paths"]
@@ -24,7 +35,7 @@ def grow(
     reserve: Float[Array, " paths"],
     wait: Float[Array, " paths"],
 ) -> Float[Array, " paths"]:
-    """The reserves after these waits, by an adaptive Runge-Kutta method of third order.
+    """The reserves after these waits, by an adaptive Runge-Kutta method.
 
     `scale` is the size of a claim. A reserve that claims can no longer dent becomes infinite, and
     one whose premium is negative becomes NaN.
@@ -37,24 +48,22 @@ def grow(
         ceiling = jnp.where(breakpoints > x[:, None], breakpoints, jnp.inf).min(-1, initial=jnp.inf)
 
         def slope(at: Array) -> Array:
-            return premiums(
-                jnp.minimum(jnp.maximum(at, x * (1 + 4 * eps)), ceiling * (1 - 4 * eps))
-            )
+            return premiums(jnp.clip(at, x * (1 + 4 * eps), ceiling * (1 - 4 * eps)))
 
-        # Bogacki and Shampine's pair. Near a breakpoint, aim to land on it.
-        first = slope(x)
-        h = jnp.where(first * h > ceiling - x, (ceiling - x) / first, h)
-        second = slope(x + h * first / 2)
-        third = slope(x + h * second * 3 / 4)
-        end = x + h * (2 * first + 3 * second + 4 * third) / 9
-        error = h * jnp.abs(-5 * first + 6 * second + 8 * third - 9 * slope(end)) / 72
-        error = (error + jnp.maximum(end - ceiling, 0)) / (tolerance * (x + scale))
+        # Near a breakpoint, aim to land on it. Time spent past it is handed back.
+        slopes = [slope(x)]
+        h = jnp.where(slopes[0] * h > ceiling - x, (ceiling - x) / slopes[0], h)
+        for weights in _STAGES:
+            end = x + h * _combined(weights, slopes)
+            slopes.append(slope(end))
+        error = h * jnp.abs(_combined(_ERROR, slopes)) / (tolerance * (x + scale))
+        spent = h - jnp.where(end > ceiling, (end - ceiling) / slopes[-1], 0)
 
         moves = (growth.remaining > 0) & (error <= 1)
         end = jnp.where(ceiling - end <= tolerance * (x + scale), ceiling, end)
         x = jnp.where(moves, jnp.where(end * eps > scale, jnp.inf, end), x)
-        remaining = jnp.where(moves, growth.remaining - h, growth.remaining)
-        factor = jnp.where(jnp.isnan(error), 0.2, jnp.clip(0.8 * error ** (-1 / 3), 0.2, 5))
+        remaining = jnp.where(moves, growth.remaining - spent, growth.remaining)
+        factor = jnp.where(jnp.isnan(error), 0.2, jnp.clip(0.8 * error**-0.2, 0.2, 5))
         return _Growth(x, jnp.where(x < jnp.inf, remaining, 0), h * factor, growth.taken + 1)
 
     valid = (wait == 0) | (premiums(reserve) >= 0)
@@ -64,3 +73,8 @@ def grow(
         _Growth(reserve, jnp.where(valid, wait, 0), wait, jnp.int32(0)),
     )
     return jnp.where(valid & (growth.remaining == 0), growth.reserve, jnp.nan)
+
+
+def _combined(weights: list[float], slopes: list[Array]) -> Array:
+    terms = (weight * slope for weight, slope in zip(weights, slopes, strict=True))
+    return sum(terms, jnp.zeros_like(slopes[0]))

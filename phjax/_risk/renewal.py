@@ -11,7 +11,7 @@ from .._batching import Batched, each
 from .._distributions import PhaseType
 from .._distributions.formulas import normalised, sojourns
 from .._expm import flow, generator, state_at
-from .._inputs import Numbers, as_float, probability, require, unchecked
+from .._inputs import Numbers, as_float, phase_count, probability, require, unchecked
 from .._linear import subgenerator
 from .door import aligned, if_proper, law, waits, with_points
 
@@ -47,6 +47,7 @@ class RenewalProcess(Batched):
             **({} if delay is None else {"delay": (law(delay, "delay"), 0)}),
         )
         self.delay = delays[0] if delays else None
+        phase_count(sum(x.phases for x in (interarrivals, *delays)), "interarrivals` with `delay")
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from .._batching import Batched, over_batch
 from .._distributions import PhaseType
 from .._distributions.formulas import normalised, sojourns
 from .._inputs import Numbers, as_float, level, poisoned, positive, require, unchecked
-from .._linear import diagonal, dot
+from .._linear import dot
 from .ascent import Problem, ascend, is_ruin_certain
 from .capital import capital_for
 from .collocation import STAGES
@@ -132,8 +132,8 @@ class ReserveDependent(Batched):
         return Problem(pi, T, times, self.arrival_rate, premium, self.breakpoints)
 
     def _clock(self, premium: Premium) -> Clock:
-        scale = (-1 / diagonal(self.claims.T)).max()
-        growth = partial(grow, self._problem(premium).premiums, self.breakpoints, scale)
+        problem = self._problem(premium)
+        growth = partial(grow, problem.premiums, self.breakpoints, problem.scale)
         return poisson_clock(self.arrival_rate, lambda reserve, wait, _: growth(reserve, wait))
 
 
@@ -174,9 +174,8 @@ def _each(
 
     def at_points(member: ReserveDependent) -> Any:
         problem, flat = member._problem(premium), points.ravel()
-        valid = (problem.premiums(jnp.zeros(1, flat.dtype)) >= 0).all() & ~jnp.isnan(
-            problem.times.sum() + problem.arrival_rate + jnp.abs(problem.breakpoints).sum()
-        )
+        total = problem.scale + problem.arrival_rate + jnp.abs(problem.breakpoints).sum()
+        valid = ~jnp.isnan(total) & (problem.premiums(jnp.zeros(1, flat.dtype))[0] >= 0)
         results = function(problem, poisoned(flat, valid))
         return jax.tree.map(lambda leaf: leaf.reshape(points.shape + leaf.shape[1:]), results)
 
@@ -205,8 +204,7 @@ def _required_capital(problem: Problem, probability: Array) -> Array:
         return jnp.log(jnp.maximum(values, jnp.finfo(values.dtype).tiny))
 
     at_zero, at_infinity = jnp.where(certain, 1, curve.ruin[0, 0]), certain.astype(smallest.dtype)
-    guess = problem.times.sum() + 1 / jnp.max(-problem.T)
-    capital = capital_for(log_ruin, probability, at_zero, at_infinity, guess)
+    capital = capital_for(log_ruin, probability, at_zero, at_infinity, problem.scale)
     # The curve ends where ruin underflows, and can say nothing of probabilities beyond its end.
     beyond = ~certain & (probability > 0) & (probability < 1e3 * curve.ruin[-1, 0])
     return poisoned(capital, ~beyond)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._batching import over_batch
 from .._distributions import PhaseType
-from .._inputs import Numbers, as_shape, require
+from .._inputs import Numbers, as_shape, require, without_derivative
 from .._linear import diagonal, off_diagonal
 from .door import with_points
 
@@ -89,7 +89,8 @@ def _simulate(
     horizon: Array,
     shape: tuple[int, ...],
 ) -> Array:
-    model, shared, capital, horizon = _no_derivative((model, shared, capital, horizon))
+    arguments = model, shared, capital, horizon
+    model, shared, capital, horizon = without_derivative(arguments, "`simulate`")
     horizon = jnp.where(_is_feasible(model, shared, horizon), horizon, jnp.nan)
     capital, horizon = jnp.broadcast_arrays(capital, horizon)
     capitals, horizons = (jnp.repeat(x.ravel(), math.prod(shape)) for x in (capital, horizon))
@@ -128,7 +129,8 @@ def _times_of_ruin(
         time = paths.time + wait
         reserve = clock.earn(paths.reserve, jnp.where(time <= horizon, wait, 0), paths.state)
         # A premium function may have closed over what is being differentiated.
-        reserve = _no_derivative(reserve) - jnp.where(paying, length * mean_parts[paths.phase], 0)
+        reserve = without_derivative(reserve, "`simulate`")
+        reserve -= jnp.where(paying, length * mean_parts[paths.phase], 0)
 
         move = _choose(for_clock, clock_moves, paths.state)
         state = jnp.where(waiting, move % states, paths.state)
@@ -150,16 +152,3 @@ def _choose(uniform: Array, weights: Float[Array, "rows options"], row: Array) -
     totals = jnp.cumsum(weights, axis=-1)
     thresholds = totals[:, :-1] / totals[:, -1:]
     return (uniform[:, None] >= thresholds[row]).sum(-1, dtype=jnp.int32)
-
-
-@jax.custom_jvp
-def _no_derivative(values: Any) -> Any:
-    return values
-
-
-@_no_derivative.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "`simulate` has no derivative: a time of ruin jumps as the parameters move. "
-        "Differentiate `ruin_probability(capital, horizon)` instead."
-    )

@@ -188,9 +188,10 @@ def test_deficit():
     model = cramer_lundberg()
     assert_allclose(model.deficit(CAPITALS).pi[0], claims().equilibrium().pi)
     # Optional stopping of exp(-R reserve) gives ruin as exp(-R u) / E exp(R deficit).
-    R = model.adjustment_coefficient()
-    overshoot = model.deficit(CAPITALS).mgf(R)
-    assert_allclose(np.exp(-R * CAPITALS) / overshoot, model.ruin_probability(CAPITALS))
+    for each in [model, ph.SparreAndersen(claims(), ph.erlang(2, 2.4))]:
+        R = each.adjustment_coefficient()
+        overshoot = each.deficit(CAPITALS).mgf(R)
+        assert_allclose(np.exp(-R * CAPITALS) / overshoot, each.ruin_probability(CAPITALS))
     far = model.deficit([50, 1e4, 1e9, np.inf]).pi
     assert_allclose(far, np.tile(far[0], (4, 1)))
     # Without any premium, ruin from zero is by the whole of the first claim that is not zero.

@@ -48,7 +48,7 @@ def reserve_dependent(x):
         (jax.grad, lambda x: cramer_lundberg(x).ruin_probability(x[1], 3 * x[1])),
         (jax.grad, lambda x: cramer_lundberg(x).required_capital(x[1] / 100)),
         (jax.grad, lambda x: cramer_lundberg(x).adjustment_coefficient()),
-        (jax.jacfwd, lambda x: sparre_andersen(x).deficit(x[1]).mean()),
+        (jax.jacfwd, lambda x: sparre_andersen(x).deficit(x[1]).pi[0]),
     ],
     ids=["regimes", "horizon", "capital", "adjustment", "deficit"],
 )

@@ -229,3 +229,13 @@ def _(sampler: str, primals: Any, tangents: Any) -> Any:
         f"{sampler} has no derivative: a simulated value changes by jumps as its parameters move. "
         "Differentiate a probability or a moment instead, or apply `jax.lax.stop_gradient`."
     )
+
+
+def require_concrete(**values: Any) -> None:
+    """For drivers, which decide on the host when to stop."""
+    for name, value in values.items():
+        if is_traced(value):
+            raise ValueError(
+                f"`{name}` is traced, but this function needs concrete values. Call it outside "
+                "`jit`, `vmap` and `grad`; single steps such as `em_step` work inside them."
+            )

@@ -7,6 +7,7 @@ underflows. Beyond a given number of steps, its reach, the result is zero. The c
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ from .._linear import dot
 from .._loops import in_blocks, repeat, worst
 from .wide import Wide
 
-REACH = 2.0**40
+REACH = 2.0**44
+_einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
 def lift(values: Array) -> Array:
@@ -63,7 +65,7 @@ def advance(rows: Float[Array, "n s"], Q: Float[Array, "s s"], x: Float[Array, "
         return first + dot(P.T, total) * (r / k), None
 
     total, _ = lax.scan(horner, first, np.arange(_terms(P) - 1, 0, -1, dtype=Q.dtype))
-    return _climb(total, _series(P, rows[:0])[0], m, REACH).T
+    return _climb(total, _series(P, P[0])[0], m, REACH).T
 
 
 def flow(
@@ -84,23 +86,25 @@ def flow(
     reach = float(jnp.finfo(x.dtype).max) if unlimited else REACH
     q, P = uniformised(Q)
     m, r, weight = _split(jnp.minimum(q * x, reach / 2) if unlimited else q * x, reach)
-    E, terms = _series(P, start[None])
-    terms = terms[:, 0]
-    side = min(2 ** (len(x).bit_length() // 2), 32)
-    table, beyond = _table(E, ends, side)
-    laps = jnp.floor(m / side**2)
-    cell = (m - laps * side**2).astype(jnp.int32) * len(ends) + kind
+    E, terms = _series(P, start)
+    base = min(max(round(len(x) ** (1 / 3)), 2), 10)
+    table, beyond = _table(E, ends, base)
+    laps, cell = _divided(m, base**3)
+    cell = cell * len(ends) + kind
 
     def by_polynomials(cell: Array, r: Array, laps: Array) -> Array:
-        return _polynomial(dot(terms, table.T), cell, r)
+        return _polynomial(dot(terms, table), cell, r)
 
     def by_ladder(cell: Array, r: Array, laps: Array) -> Array:
-        columns = _climb(dot(terms.T, _powers(r, len(terms)).T), beyond, laps, reach / side**2)
-        return (columns * _take(table, cell).T).sum(0)
+        columns = _climb(dot(terms.T, _powers(r, len(terms)).T), beyond, laps, reach / base**3)
+        return (columns * _take(table.T, cell).T).sum(0)
 
-    if len(x) < 512:
+    if len(x) <= 512:
         return weight * by_ladder(cell, r, laps)
-    ladder = jax.checkpoint(lambda *points: in_blocks(by_ladder, points, 2**11))
+
+    def ladder(*points: Array) -> Array:
+        return in_blocks(by_ladder, points, 2**11)
+
     return weight * lax.cond(worst(laps) > 0, ladder, by_polynomials, cell, r, laps)
 
 
@@ -112,6 +116,12 @@ def _split(steps: Array, reach: float) -> tuple[Array, Array, Array]:
     return m, steps - m, jnp.where(within, jnp.exp(m - steps), 0)
 
 
+def _divided(m: Array, cells: int) -> tuple[Array, Array]:
+    """Quotient and remainder. For m past 2^53 they are off by no more than m's own rounding."""
+    laps = jnp.floor((m + 0.5) / cells)
+    return laps, jnp.clip(m - laps * cells, 0, cells - 1).astype(jnp.int32)
+
+
 def _terms(P: Array) -> int:
     """Near zero the series starts only at the term that crosses all phases, so it grows with them.
 
@@ -120,31 +130,37 @@ def _terms(P: Array) -> int:
     return min(len(P) + 16, 160) if P.dtype == jnp.float64 else min(len(P) + 9, 33)
 
 
-def _series(P: Array, rows: Array) -> tuple[Array, Array]:
-    """E = exp(P - I), and the terms rows P^k / k! stacked along k."""
-    size = len(P)
-
-    def step(state: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], Array]:
-        power, total = state
-        return (dot(power, P), total + weight * power[:size]), power[size:]
-
-    first = jnp.vstack([np.eye(size, dtype=P.dtype), rows])
-    weights = np.cumprod(1 / np.maximum(np.arange(_terms(P)), 1)).astype(P.dtype)
-    (_, total), powers = lax.scan(step, (first, jnp.zeros_like(P)), weights)
-    return stochastic(total), powers * weights[:, None, None]
-
-
-def _table(E: Array, ends: Array, side: int) -> tuple[Array, Array]:
-    """E^j ends[kind] in row j * kinds + kind for j below side^2, and E^(side^2)."""
+def _digit_powers(M: Array, base: int, digits: int) -> tuple[Array, Array]:
+    """M^(j base^d) at [d, j], from which any power below base^digits is a short product, and that."""
 
     def stack(matrix: Array, _: None) -> tuple[Array, Array]:
-        identity = np.eye(len(E), dtype=E.dtype)
-        last, powers = lax.scan(lambda M, _: (dot(M, matrix), M), identity, length=side)
+        identity = np.eye(len(M), dtype=M.dtype)
+        last, powers = lax.scan(lambda power, _: (dot(power, matrix), power), identity, length=base)
         return stochastic(last), powers
 
-    beyond, (near, far) = lax.scan(stack, E, length=2)
-    table = jnp.einsum("lst,htu,ku->hlks", near, far, ends, precision=lax.Precision.HIGHEST)
-    return table.reshape(-1, len(E)), beyond
+    beyond, powers = lax.scan(stack, M, length=digits)
+    return powers, beyond
+
+
+def _series(P: Array, start: Array) -> tuple[Array, Array]:
+    """E = exp(P - I), and the terms start P^k / k! stacked along k."""
+    count = _terms(P)
+    base = math.ceil(count**0.5)
+    weights = np.zeros(base**2, P.dtype)
+    weights[:count] = np.cumprod(1 / np.maximum(np.arange(count), 1))
+    (low, high), _ = _digit_powers(P, base, 2)
+    E = _einsum("hst,htu->su", high, _einsum("hl,ltu->htu", weights.reshape(base, base), low))
+    rows = _einsum("ht,ltu->hlu", dot(start, high), low).reshape(base**2, -1)
+    return stochastic(E), (weights[:, None] * rows)[:count]
+
+
+def _table(E: Array, ends: Array, base: int) -> tuple[Array, Array]:
+    """E^j ends[kind] in column j * kinds + kind, for j below base^3, and E^(base^3)."""
+    powers, beyond = _digit_powers(E, base, 3)
+    columns = ends.T
+    for digit in powers:
+        columns = _einsum("jst,tc->sjc", digit, columns).reshape(len(E), -1)
+    return columns, beyond
 
 
 def _climb(columns: Array, E: Array, m: Array, reach: float) -> Array:
@@ -156,7 +172,7 @@ def _climb(columns: Array, E: Array, m: Array, reach: float) -> Array:
         return jnp.where(m > 2 * half, dot(E.T, columns), columns), stochastic(dot(E, E)), half
 
     digits = math.ceil(math.log2(reach))
-    shape = (digits,) if reach <= REACH else (math.ceil(digits / 32), 32)
+    shape = 2 * (math.ceil(digits**0.5),)
     places = 2.0 ** np.minimum(np.arange(math.prod(shape)), digits - 1).reshape(shape)
     return repeat(step, (columns, E, m), places.astype(m.dtype) <= worst(m))[0]
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -18,9 +19,9 @@ from .._batching import over_batch
 from .._distributions.absorbing import Absorbing, require_distribution
 from .._distributions.events import log_between
 from .._distributions.joint import Joint, log_density
-from .._inputs import Numbers, as_float, is_traced, poisoned, require
+from .._inputs import Numbers, is_traced, poisoned, require
 from .._linear import diagonal, off_diagonal
-from .observations import Observations
+from .observations import Observations, as_observations
 
 Law = TypeVar("Law", bound=Absorbing)
 
@@ -59,7 +60,7 @@ def expected_statistics(distribution: Absorbing, data: Observations | Numbers) -
 
     A right-censored path counts up to its censoring. Truncation adds the paths never seen.
     """
-    return _for_each(_statistics, *matched(distribution, data))
+    return _explained(_statistics, *matched(distribution, data))
 
 
 def em_step(distribution: Law, data: Observations | Numbers) -> Law:
@@ -67,31 +68,70 @@ def em_step(distribution: Law, data: Observations | Numbers) -> Law:
 
     The atom is set from the data, whatever it was.
     """
-    return _for_each(_em_step, *matched(distribution, data))
+    return _explained(_em_step, *matched(distribution, data))
 
 
 def matched(distribution: Any, data: Any) -> tuple[Any, Observations]:
     """A distribution and data that it could have produced, in one precision."""
     model = require_distribution(distribution, "distribution")
-    if not isinstance(data, Observations):
-        data = Observations(as_float(data, "data", model.pi.dtype))
-    event = (model.components,) if isinstance(model, Joint) else ()
-    if data.x.shape[1:] != event:
-        wanted = f"(rows, {event[0]})" if event else "(rows,)"
-        raise ValueError(
-            f"`data` has shape {data.x.shape}, but a {type(model).__name__} needs {wanted}."
-        )
-    if model._discrete and not is_traced(data.x):
-        require(data.x == jnp.floor(data.x), data.x, "data", "counts must be whole numbers")
+    data = as_observations(data, like=model.pi.dtype)
+    require_suited(model, data, "data")
     dtype = jnp.result_type(model.pi, data.x)
     if data.x.dtype != dtype:
         data = jax.tree.map(lambda column: column.astype(dtype), data)
     return model._as(dtype), data
 
 
+def require_suited(like: Absorbing, data: Observations, name: str) -> None:
+    """Data must have the components of its class, and counts must be whole."""
+    event = (like.components,) if isinstance(like, Joint) else ()
+    if data.x.shape[1:] != event:
+        wanted = f"(rows, {event[0]})" if event else "(rows,): a flat array"
+        raise ValueError(
+            f"`{name}` has shape {data.x.shape}, but a {type(like).__name__} needs shape {wanted}."
+        )
+    if like._discrete and not is_traced(data.x):
+        require(data.x == jnp.floor(data.x), data.x, name, "counts must be whole numbers")
+
+
 @partial(jax.jit, static_argnames="function")
 def _for_each(function: Any, model: Absorbing, data: Observations) -> Any:
     return over_batch(lambda one: function(one, data), model.batch_shape, model, points=len(data))
+
+
+def _explained(function: Any, model: Absorbing, data: Observations) -> Any:
+    result = _for_each(function, model, data)
+    if not model.batch_shape and not is_traced(result) and _has_nan(result):
+        require_possible(model, data)
+    return result
+
+
+_has_nan = jax.jit(lambda result: jnp.isnan(jax.tree.leaves(result)[0]).any())
+
+
+def require_possible(model: Absorbing, data: Observations) -> None:
+    """Name the first row, other than a zero, that a concrete model cannot produce."""
+    logs = np.asarray(_logs_of_rows(model, data))
+    impossible = np.flatnonzero((logs == -np.inf) & (data.weights > 0) & ~_is_zero(data))
+    if len(impossible):
+        row = np.asarray(data.x[impossible[0]])
+        pattern = f", with the pattern {describe(row)}" if row.ndim else ""
+        raise ValueError(
+            f"Row {impossible[0]} of `data` is {row}{pattern}, and the distribution cannot produce "
+            "it. Fitting keeps zeros at zero, so start from one with the phases and moves for it."
+        )
+
+
+def describe(point: np.ndarray) -> str:
+    """The zeros, ties and order of a point, such as "0 = x[1] < x[0]"."""
+    order = np.argsort(point, kind="stable")
+    signs = np.where(np.diff(point[order], prepend=0) > 0, "<", "=")
+    return "0" + "".join(f" {sign} x[{k}]" for sign, k in zip(signs, order, strict=True))
+
+
+@jax.jit
+def _logs_of_rows(model: Absorbing, data: Observations) -> Array:
+    return _logs(*model._chain(), data, model, careful=True)[0]
 
 
 def _log_likelihood(model: Absorbing, data: Observations) -> Array:
@@ -158,24 +198,29 @@ def score(
     Zeros are left out of `seen`, so that EM can give an atom to a model that has none.
     """
     weights, zeros = jnp.where(_is_zero(data), 0, data.weights), zero_weight(data)
-    if isinstance(like, Joint):
-        options = {"sets": like._sets, "discrete": like._discrete, "careful": careful}
-        logs = log_density(start, moves, data.x, **options)[None]
-    else:
-        lower, upper = (
-            jnp.stack(ends) for ends in zip(*_events(data, like._discrete), strict=True)
-        )
-        options = {"discrete": like._discrete, "intervals": data._intervals, "careful": careful}
-        logs = log_between(start, moves, lower.ravel(), upper.ravel(), **options)
-        logs = logs.reshape(lower.shape)
-
+    logs = _logs(start, moves, data, like, careful)
     seen = _weighted(logs[0], weights)
     total = seen + zeros * jnp.log(jnp.where(zeros == 0, 1, start[-1]))
     if len(logs) == 1:
         return total, seen, jnp.zeros_like(seen)
     # Each recorded path stands for P(outside) / P(window) others that were never seen.
-    odds = jnp.exp(logs[2:] - lax.stop_gradient(logs[1])).sum(0)
+    most = 0.5 * jnp.log(jnp.finfo(logs.dtype).max)  # and EM is at a standstill long before
+    odds = jnp.exp(logs[2:] + jnp.minimum(-lax.stop_gradient(logs[1]), most)).sum(0)
     return total - _weighted(logs[1], data.weights), seen, _weighted(odds, data.weights)
+
+
+def _logs(start: Array, moves: Array, data: Observations, like: Absorbing, careful: bool) -> Array:
+    """The log density or probability of each of the `_events` of each row."""
+    discrete = like._discrete
+    if isinstance(like, Joint):
+        return log_density(
+            start, moves, data.x, sets=like._sets, discrete=discrete, careful=careful
+        )[None]
+    lower, upper = (jnp.concatenate(ends) for ends in zip(*_events(data, discrete), strict=True))
+    logs = log_between(
+        start, moves, lower, upper, discrete=discrete, intervals=data._intervals, careful=careful
+    )
+    return logs.reshape(-1, len(data))
 
 
 def _weighted(values: Array, weights: Array) -> Array:

@@ -80,9 +80,9 @@ class Observations(eqx.Module):
         return len(self.x)
 
 
-def as_observations(data: Any) -> Observations:
+def as_observations(data: Any, name: str = "data", like: Any = None) -> Observations:
     """`data` as `Observations`: a plain array means exact values."""
-    return data if isinstance(data, Observations) else Observations(data)
+    return data if isinstance(data, Observations) else Observations(as_float(data, name, like))
 
 
 def _column(value: Numbers, name: str, x: Array) -> Array:
@@ -105,12 +105,12 @@ def _check_layout(x: Array, given: set[str]) -> None:
         )
     if {"censored", "upper"} <= given:
         raise ValueError(
-            "`censored` and `upper` exclude each other. Pass `upper` alone, infinite where censored."
+            "`censored` and `upper` exclude each other. Use `upper` alone, infinite if censored."
         )
 
 
 _DEMANDS = (
-    ("x", "data cannot be NaN. Drop the rows that are missing"),
+    ("x", "data cannot be NaN. Drop the rows with missing values"),
     ("x", "data must be finite and not negative. Mark an open-ended value as `censored`"),
     ("censored", "it must be true or false (1 or 0). Recode a status such as 1 and 2"),
     ("upper", "it cannot be below `x`. Were the two bounds swapped?"),

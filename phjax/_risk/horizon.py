@@ -112,6 +112,7 @@ def _invert(
     # and come back near the 2j-th, so a lull before that proves nothing.
     fewest = 2 * len(fluid.start) + _ORDER
 
+    @jax.checkpoint
     def extend(series: _Series) -> _Series:
         terms = jax.vmap(term)(series.terms + jnp.arange(_STRIDE, dtype=jnp.int32))
         sums = series.latest_sums

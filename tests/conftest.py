@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Compilation is most of the suite's time. Modules, workers and later runs share it.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ One entry, `manifest`, is JSON that describes the value. Every other entry is on
 """
 
 import dataclasses
+import inspect
 import json
 import os
 import uuid
@@ -16,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._batching import Batched
 from ._bayes import GibbsState, HyperPrior, Posterior, Prior
 from ._bayes.chains import Chains
 from ._bayes.metropolis import Paths
@@ -27,7 +27,8 @@ from ._distributions import (
     MultivariatePhaseType,
     PhaseType,
 )
-from ._fitting import Observations
+from ._distributions.absorbing import Absorbing
+from ._fitting import Fit, Observations
 from ._inputs import is_traced, unchecked
 
 __all__ = ["load", "save"]
@@ -40,6 +41,7 @@ _CLASSES: dict[str, type] = {
     "DiscretePhaseType": DiscretePhaseType,
     "MultivariatePhaseType": MultivariatePhaseType,
     "DiscreteMultivariatePhaseType": DiscreteMultivariatePhaseType,
+    "Fit": Fit,
     "Observations": Observations,
     "Posterior": Posterior,
     "Prior": Prior,
@@ -147,7 +149,7 @@ def _describe(value: Any, place: str, arrays: dict[str, Any]) -> Any:
     if type(value) not in _NAMES:
         raise ValueError(f"`{place}` is a {type(value).__name__}, which cannot be saved.")
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    _require_valid(type(value), fields)
+    _checked(value)
     parts = {name: _describe(part, f"{place}.{name}", arrays) for name, part in fields.items()}
     return {"class": _NAMES[type(value)], "fields": parts}
 
@@ -166,11 +168,12 @@ def _build(account: Any, arrays: dict[str, Any]) -> Any:
     fields = {name: _build(part, arrays) for name, part in account["fields"].items()}
     if fields.keys() != {field.name for field in dataclasses.fields(cls)}:
         raise ValueError(f"a {account['class']} does not have the fields {list(fields)}")
-    _require_valid(cls, fields)
-    return unchecked(cls, **fields)
+    return _checked(unchecked(cls, **fields))
 
 
-def _require_valid(cls: type, fields: dict[str, Any]) -> None:
+def _checked(value: Any) -> Any:
     """Put a distribution through its constructor, unless it has members marked invalid by NaN."""
-    if issubclass(cls, Batched) and not np.isnan(fields["pi"]).any():
-        cls(**fields)
+    if isinstance(value, Absorbing) and not np.isnan(value.pi).any():
+        arguments = inspect.signature(value.__init__).parameters  # type: ignore[misc]
+        type(value)(**{name: getattr(value, name) for name in arguments})
+    return value

@@ -3,7 +3,6 @@
 Rates are held as `nu` is, in a matrix with the exit rates on its diagonal.
 """
 
-import math
 from functools import partial
 from typing import Any
 
@@ -63,8 +62,7 @@ def sample(key: PRNGKeyArray, prior: Any, shape: tuple[int, ...]) -> PhaseType:
             zeta = zeta / (theta / prior.d)
         return model_of(weights, rates / zeta[:, None])
 
-    draws = jax.vmap(one)(jax.random.split(key, math.prod(shape)))
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
+    return over_batch(one, shape, jax.random.split(key, shape), points=prior.nu.size)
 
 
 def _gammas(key: PRNGKeyArray, *shapes: Array) -> list[Array]:

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._distributions import PhaseType
-from .._fitting.observations import as_observations
+from .._fitting import Observations
 from .._inputs import Numbers
 from .chains import Chains, key_of, mesh_of, run
 from .priors import HyperPrior, Prior, completed
-from .records import Records, records_of
+from .records import records_of, univariate
 from .summary import FEWEST_DRAWS, summarize, table
 from .sweep import GibbsState, checked_start, first_state, phases_for_gibbs, room_for_paths
 
@@ -106,12 +106,11 @@ class Posterior(eqx.Module):
         return "\n".join(lines)
 
     def _checkpoints(self) -> np.ndarray:
-        """Some quantiles of the data."""
+        """Some quantiles of the values, or of their bounds."""
         records = jax.device_get(self._chains.records)
+        x = records.x if records.width is None else records.x + records.width
         weights = records.counts if records.counts.any() else None
-        return np.unique(
-            np.quantile(records.sizes, _LEVELS, weights=weights, method="inverted_cdf")
-        )
+        return np.unique(np.quantile(x, _LEVELS, weights=weights, method="inverted_cdf"))
 
 
 def gibbs(
@@ -163,14 +162,14 @@ def gibbs(
     draws, chains = _inputs.whole(draws, "draws"), _inputs.whole(chains, "chains")
     warmup, thin = _inputs.whole(warmup, "warmup", least=0), _inputs.whole(thin, "thin")
     mesh_of(devices, chains)
-    data = as_observations(data)
+    data = univariate(data)
     records = records_of(data)
     _inputs.warn_if_float32(records.x.dtype)
-    prior = completed(prior, phases_for_gibbs(phases), records)
+    prior = completed(prior, phases_for_gibbs(phases), data)
     if initial is not None:
         initial = checked_start(initial, prior, (chains,))
     room = room_for_paths(paths, metropolis_steps, data, len(prior.beta))
-    seeds, states = _first_states(key, chains, records, prior, initial, room)
+    seeds, states = _first_states(key, chains, data, prior, initial, room)
     nothing = jax.tree.map(
         lambda leaf: np.asarray(leaf)[:, None][:, :0], (states.distribution, states.acceptance_rate)
     )
@@ -184,13 +183,13 @@ def gibbs(
 def _first_states(
     key: PRNGKeyArray,
     chains: int,
-    records: Records,
+    data: Observations,
     prior: Any,
     initial: PhaseType | None,
     room: tuple[int, int] | None,
 ) -> tuple[Array, GibbsState]:
     def one(seed: Array, initial: PhaseType | None) -> GibbsState:
-        return first_state(key_of(seed, 0), records, prior, initial, room)
+        return first_state(key_of(seed, 0), data, prior, initial, room)
 
     seeds = jax.random.bits(key, (chains, 2), jnp.uint32)
     axis = 0 if initial is not None and initial.batch_shape else None

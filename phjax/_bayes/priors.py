@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._distributions import PhaseType
+from .._fitting import Observations
 from .._inputs import Numbers, as_float, require, unchecked
 from .._linear import diagonal, reachable
 from . import conjugate
-from .records import Records, records_of
+from .records import average, univariate
 
 _STRUCTURES = ("general", "coxian", "canonical", "hyperexponential")
 
@@ -34,8 +35,8 @@ class AbstractPrior(eqx.Module):
             phases: The number of phases.
             data: The observations. They are needed only to give the default scale.
         """
-        records = None if data is None else records_of(data)
-        return completed(self, _inputs.phase_count(phases), records)
+        data = None if data is None else univariate(data)
+        return completed(self, _inputs.phase_count(phases), data)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> PhaseType:
         """Independent draws from a complete prior, as a `PhaseType` of batch shape `shape`."""
@@ -55,11 +56,11 @@ class AbstractPrior(eqx.Module):
         return conjugate.log_prob(self.complete(distribution.phases), distribution)
 
     @abc.abstractmethod
-    def _zeta_defaults(self, scale: Array | None) -> dict[str, Any]:
+    def _zeta_defaults(self, mean: Array | None = None, phases: int = 1) -> dict[str, Any]:
         """The arguments that set the law of zeta, each with what `None` stands for."""
 
     def _arrays(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("beta", "nu", *self._zeta_defaults(None))}
+        return {name: getattr(self, name) for name in ("beta", "nu", *self._zeta_defaults())}
 
     def _phases(self) -> int:
         sizes = [len(value) for value in self._arrays().values() if np.ndim(value)]
@@ -92,7 +93,7 @@ class Prior(AbstractPrior):
         nu: The shapes of the rates: a scalar, or a matrix with those of the exit rates on its
             diagonal. By default the free rates of a phase share a total shape of 1.
         zeta: The rates out of phase i are gamma with rate `zeta[i]`, which is a time. By default
-            the mean of the data.
+            the mean of the data over the number of phases.
         structure: `"general"`, `"coxian"`, `"canonical"` (a chain entered anywhere) or
             `"hyperexponential"`: a short way to put zeros in `beta` and `nu`.
         atom: The atom's entry in the Dirichlet. If it is 0 there is no atom, unless the data hold
@@ -101,7 +102,7 @@ class Prior(AbstractPrior):
     Example:
         >>> prior = ph.Prior(structure="coxian").complete(2, [1.0, 3.0])
         >>> print(prior.beta.tolist(), prior.nu.tolist(), prior.zeta.tolist())
-        [1.0, 0.0] [[0.5, 0.5], [0.0, 1.0]] [2.0, 2.0]
+        [1.0, 0.0] [[0.5, 0.5], [0.0, 1.0]] [1.0, 1.0]
     """
 
     zeta: Array | None
@@ -117,8 +118,8 @@ class Prior(AbstractPrior):
     ):
         self._fill(structure, beta=beta, nu=nu, zeta=zeta, atom=atom)
 
-    def _zeta_defaults(self, scale: Array | None) -> dict[str, Any]:
-        return {"zeta": scale}
+    def _zeta_defaults(self, mean: Array | None = None, phases: int = 1) -> dict[str, Any]:
+        return {"zeta": None if mean is None else mean / phases}
 
 
 class HyperPrior(AbstractPrior):
@@ -130,8 +131,8 @@ class HyperPrior(AbstractPrior):
     Args:
         beta: As in `Prior`.
         nu: As in `Prior`.
-        r: A scalar, or one entry a phase. The smaller it is, the faster a phase can be. Default 2.
-        c: Likewise. The smaller it is, the slower a phase can be. Default 2.
+        r: A scalar, or one entry a phase. The smaller it is, the faster a phase can be. Default 1.
+        c: Likewise. The smaller it is, the slower a phase can be. Default 1.
         d: Likewise, and a time. By default the mean of the data.
         structure: As in `Prior`.
         atom: As in `Prior`.
@@ -154,25 +155,25 @@ class HyperPrior(AbstractPrior):
     ):
         self._fill(structure, beta=beta, nu=nu, r=r, c=c, d=d, atom=atom)
 
-    def _zeta_defaults(self, scale: Array | None) -> dict[str, Any]:
-        return {"r": 2.0, "c": 2.0, "d": scale}
+    def _zeta_defaults(self, mean: Array | None = None, phases: int = 1) -> dict[str, Any]:
+        return {"r": 1.0, "c": 1.0, "d": mean}
 
 
-def completed(prior: Any, phases: int, records: Records | None) -> Any:
-    """`prior`, or the default for `None`, in full and in the precision of the records."""
+def completed(prior: Any, phases: int, data: Observations | None) -> Any:
+    """`prior`, or the default for `None`, in full and in the precision of the data."""
     prior = Prior() if prior is None else prior
     if not isinstance(prior, AbstractPrior):
         raise ValueError(
             f"`prior` is a {type(prior).__name__}, but it must be a Prior, a HyperPrior or None."
         )
     _check_sizes(prior, phases)
-    for name, default in prior._zeta_defaults(None).items():
-        if records is None and default is None and getattr(prior, name) is None:
+    for name, default in prior._zeta_defaults().items():
+        if data is None and default is None and getattr(prior, name) is None:
             raise ValueError(
                 f"`{name}` is None, and its default is the scale of the data. Give `{name}`, or "
                 "call `prior.complete(phases, data)`."
             )
-    full, scale_known, can_start, can_exit = _completed(prior, phases, records)
+    full, scale_known, can_start, can_exit = _completed(prior, phases, data)
     if _inputs.is_traced(full):
         valid = scale_known & can_start & can_exit.all()
         return eqx.tree_at(lambda prior: prior.nu, full, _inputs.poisoned(full.nu, valid))
@@ -187,22 +188,25 @@ def completed(prior: Any, phases: int, records: Records | None) -> Any:
 
 
 @eqx.filter_jit
-def _completed(prior: Any, phases: int, records: Records | None) -> tuple[Any, Array, Array, Array]:
+def _completed(
+    prior: Any, phases: int, data: Observations | None
+) -> tuple[Any, Array, Array, Array]:
     """The complete prior, and whether it has a scale, a start, and an exit for each phase."""
-    dtype = jnp.result_type(*jax.tree.leaves(prior)) if records is None else records.x.dtype
+    dtype = jnp.result_type(*jax.tree.leaves(prior)) if data is None else data.x.dtype
     prior = jax.tree.map(lambda leaf: leaf.astype(dtype), prior)
     starts, free = _pattern(prior.structure, phases)
     beta = jnp.where(starts, prior.beta, 0)
     nu = jnp.where(free, 1 / free.sum(1, keepdims=True) if prior.nu is None else prior.nu, 0)
     usual = beta.sum() / (beta > 0).sum()
-    has_zeros = records is not None and records.zeros > 0
+    has_zeros = data is not None and ((data.upper == 0) & (data.weights > 0)).any()
     fields = {
         "beta": beta,
         "nu": nu,
         "atom": jnp.where(prior.atom > 0, prior.atom, has_zeros * usual),
     }
     scale_known = jnp.array(True)
-    for name, default in prior._zeta_defaults(None if records is None else records.mean()).items():
+    mean = None if data is None else average(data)
+    for name, default in prior._zeta_defaults(mean, phases).items():
         given = getattr(prior, name)
         fields[name] = jnp.full(phases, default if given is None else given)
         scale_known &= (fields[name] > 0).all()

@@ -1,7 +1,6 @@
 """What the path samplers take and what they give."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -32,16 +31,6 @@ class Records(eqx.Module):
     counts: Int[Array, " n"]
     zeros: Int[Array, ""]
 
-    @property
-    def sizes(self) -> Float[Array, " n"]:
-        """A number to stand for each: the value, the middle of its interval, or its lower bound."""
-        return self.x if self.width is None else self.x + self.width / 2
-
-    def mean(self, function: Callable[[Array], Array] = lambda x: x) -> Float[Array, ""]:
-        """The average of a function of the sizes above zero, or 0 if there are none."""
-        counts = jnp.where(self.sizes == 0, 0, self.counts)
-        return jnp.where(counts > 0, counts * function(self.sizes), 0).sum() / counts.sum().clip(1)
-
 
 class Statistics(NamedTuple):
     """All that the update needs to know of the paths.
@@ -57,12 +46,27 @@ class Statistics(NamedTuple):
     jumps: Int[Array, "p p"]
 
 
-def records_of(data: Any, dtype: Any = None) -> Records:
-    """`data` as the samplers take it. What they cannot take is refused, or NaN if it is traced."""
+def average(data: Observations, function: Callable[[Array], Array] = lambda x: x) -> Array:
+    """The mean of a function of the values above zero, or 0 if there are none.
+
+    An interval counts as its middle, and a right-censored value as its bound.
+    """
+    sizes = jnp.where(data.censored, data.x, (data.x + data.upper) / 2)
+    weights = jnp.where(sizes == 0, 0, data.weights)
+    return jnp.where(weights == 0, 0, weights / weights.sum() * function(sizes)).sum()
+
+
+def univariate(data: Any) -> Observations:
+    """`data` as `Observations` of one variable."""
     data = as_observations(data)
     if data.x.ndim != 1:
         raise ValueError(f"`data` has shape {data.x.shape}. Pass a flat array of values.")
-    records, valid, tests = _records(data, dtype or data.x.dtype)
+    return data
+
+
+def records_of(data: Observations) -> Records:
+    """`data` as the samplers take it. What they cannot take is refused, or NaN if it is traced."""
+    records, valid, tests = _records(data)
     if not is_traced(valid) and not valid:
         for (name, demand), (passed, values) in zip(_DEMANDS, tests, strict=True):
             require(passed, values, name, f"the Gibbs sampler {demand}. {_OTHER_ROUTE}")
@@ -81,8 +85,8 @@ _OTHER_ROUTE = (
 )
 
 
-@partial(jax.jit, static_argnames="dtype")
-def _records(data: Observations, dtype: Any) -> tuple[Records, Array, tuple]:
+@jax.jit
+def _records(data: Observations) -> tuple[Records, Array, tuple]:
     """The records, whether they are valid, and a test and its subject for each of the demands."""
     left = jnp.zeros(()) if data.left_truncation is None else data.left_truncation
     right = jnp.array(jnp.inf) if data.right_truncation is None else data.right_truncation
@@ -98,6 +102,6 @@ def _records(data: Observations, dtype: Any) -> tuple[Records, Array, tuple]:
     columns = data.x + width, poisoned(data.x, valid), data.upper == data.x, width, counts
     upper, x, exact, width, counts = lax.sort(columns)
     zero = valid & exact & (upper == 0)
-    width = width.astype(dtype) if data._intervals else None
     zeros = counts.sum(where=zero, dtype=jnp.int32)
-    return Records(x.astype(dtype), exact, width, counts * ~zero, zeros), valid, tests
+    records = Records(x, exact, width if data._intervals else None, counts * ~zero, zeros)
+    return records, valid, tests

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._distributions import PhaseType
+from .._fitting import Observations
 from .conjugate import model_of
 from .priors import AbstractPrior
-from .records import Records
+from .records import average
 from .variates import uniforms
 
 
-def first_distribution(key: PRNGKeyArray, prior: AbstractPrior, records: Records) -> PhaseType:
+def first_distribution(key: PRNGKeyArray, prior: AbstractPrior, data: Observations) -> PhaseType:
     """A random model near the canonical form, whose phases span the scales of the data.
 
     The paper starts from the prior, but a chain then takes thousands of sweeps to find a slow
@@ -18,10 +19,10 @@ def first_distribution(key: PRNGKeyArray, prior: AbstractPrior, records: Records
     the fastest the geometric mean over p. For Erlang data both are the length of one stage.
     """
     assert prior.nu is not None
-    phases, mean = len(prior.beta), records.mean()
-    spread = records.mean(lambda x: (x / mean - 1) ** 2)
+    phases, mean = len(prior.beta), average(data)
+    spread = average(data, lambda x: (x / mean - 1) ** 2)
     slowest = mean * jnp.maximum(spread, 1 / phases)
-    fastest = mean * jnp.exp(records.mean(lambda x: jnp.log(x / mean))) / phases
+    fastest = mean * jnp.exp(average(data, lambda x: jnp.log(x / mean))) / phases
     _, u = uniforms(key, (phases + 2, phases + 1), mean.dtype)
     # A chain with one entrance must have its fast phases first, and one with a single exit last.
     place = jnp.linspace(0, 1, phases, dtype=mean.dtype)

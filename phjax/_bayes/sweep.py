@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._distributions import PhaseType
-from .._fitting.observations import Observations, as_observations
+from .._fitting import Observations
 from .._linear import diagonal, with_diagonal
 from .conjugate import update
 from .exact import exact_statistics
 from .metropolis import Paths, metropolis_statistics, no_paths
 from .priors import HyperPrior, Prior, completed
-from .records import Records, records_of
+from .records import Records, records_of, univariate
 from .start import first_distribution
 
 # The exact sampler's tables take 25 p^3 bytes, and Algorithm 3.1 keeps 4 p^2 for each observation.
@@ -54,13 +54,13 @@ def gibbs_init(
     The arguments are those of `gibbs`, and `state.distribution` is the starting point. With
     `paths="metropolis"` the weights set the size of the state, so they must be concrete or all 1.
     """
-    data = as_observations(data)
-    records = records_of(data)
-    prior = completed(prior, phases_for_gibbs(phases), records)
+    data = univariate(data)
+    records_of(data)  # Refuses now what the steps would refuse.
+    prior = completed(prior, phases_for_gibbs(phases), data)
     if initial is not None:
         initial = checked_start(initial, prior, ())
     room = room_for_paths(paths, metropolis_steps, data, len(prior.beta))
-    return first_state(key, records, prior, initial, room)
+    return first_state(key, data, prior, initial, room)
 
 
 def gibbs_step(
@@ -87,14 +87,15 @@ def gibbs_step(
         raise ValueError(
             "`state` must be the state of one chain, from `gibbs_init`. For several, use jax.vmap."
         )
-    records = records_of(data, state.zeta.dtype)
+    data = jax.tree.map(lambda leaf: leaf.astype(state.zeta.dtype), univariate(data))
+    records = records_of(data)
     room = np.inf if state._paths is None else len(state._paths.x)
     if not _inputs.is_traced(records) and (count := np.sum(np.asarray(records.counts))) > room:
         raise ValueError(
             f"`data` has {count} observations, but `state` has room for {room} paths. "
             "Call `gibbs_init` with these data, outside jit."
         )
-    state = sweep(key, state, records, completed(prior, state.distribution.phases, records))
+    state = sweep(key, state, records, completed(prior, state.distribution.phases, data))
     if not _inputs.is_traced(state):
         require_finished(state)
     return state
@@ -153,13 +154,13 @@ def room_for_paths(
 @eqx.filter_jit
 def first_state(
     key: PRNGKeyArray,
-    records: Records,
+    data: Observations,
     prior: Any,
     initial: PhaseType | None,
     room: tuple[int, int] | None,
 ) -> GibbsState:
     """`gibbs_init`, behind the door."""
-    model = first_distribution(key, prior, records) if initial is None else initial
+    model = first_distribution(key, prior, data) if initial is None else initial
     zeta = prior.zeta if hasattr(prior, "zeta") else prior.nu.sum(1) / -diagonal(model.T)
     paths = None if room is None else no_paths(room[0], model.phases, room[1], zeta.dtype)
     return GibbsState(model, zeta, jnp.ones((), zeta.dtype), paths)

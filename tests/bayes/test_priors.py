@@ -97,8 +97,15 @@ def test_log_prob_has_a_gradient_and_draws_have_none():
 def test_defaults_follow_the_structure_and_the_unit(structure, beta, nu):
     prior = ph.Prior(structure=structure).complete(2, [0, 1e9, 3e9])
     assert (prior.beta.tolist(), prior.nu.tolist()) == (beta, nu)
-    assert prior.zeta.tolist() == [2e9, 2e9] and prior.atom == 1
+    assert prior.zeta.tolist() == [1e9, 1e9] and prior.atom == 1
     assert ph.Prior(structure=structure).complete(2, [1, 2, 3]).atom == 0
+
+
+def test_a_prior_completes_on_data_that_only_numpyro_can_take():
+    data = ph.Observations(
+        [1, 2, 5], upper=[1, 4, np.inf], weights=[0.5, 1, 0.5], left_truncation=1
+    )
+    np.testing.assert_allclose(ph.HyperPrior().complete(2, data).d, (0.5 + 3 + 2.5) / 2)
 
 
 @pytest.mark.parametrize(

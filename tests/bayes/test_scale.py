@@ -1,0 +1,43 @@
+"""Sizes and devices, each in a process of its own."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PRELUDE = """
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 2)
+import phjax as ph
+key, x = jax.random.key(0), np.random.default_rng(0).lognormal(size=100_000)
+"""
+
+
+def run(script):
+    command = [sys.executable, "-c", PRELUDE + script]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_several_devices_give_the_draws_of_one():
+    run("""
+one = ph.gibbs(key, x[:20], 2, warmup=5, draws=40)
+two = ph.gibbs(key, x[:20], 2, warmup=5, draws=30, devices=jax.devices()).extend(10)
+np.testing.assert_allclose(two.draws.T, one.draws.T, rtol=1e-9)
+np.testing.assert_allclose(two.draws.pi, one.draws.pi, rtol=1e-9)
+""")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.parametrize("points, phases", [(250, 100), (100_000, 5)])
+def test_large_problems_fit_in_2_gb(points, phases):
+    status = run(f"""
+draws = ph.gibbs(key, x[:{points}], {phases}, warmup=0, draws=2).draws
+assert np.isfinite(draws.T).all()
+print(open("/proc/self/status").read())
+""")
+    assert int(status.split("VmHWM:")[1].split()[0]) < 2 * 2**20

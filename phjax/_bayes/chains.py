@@ -87,7 +87,7 @@ def run(
         warnings.warn(
             f"Interrupted after {count} of {draws} draws a chain. These are returned, and "
             "`extend` goes on from them.",
-            stacklevel=3,
+            stacklevel=4,
         )
     states = jax.tree.map(jnp.asarray, _on_host(states))
     trace = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
@@ -142,9 +142,14 @@ def _burst(
 
 
 def _placed(values: Any, mesh: Mesh | None, *axes: str) -> Any:
+    """Spread over the mesh. Across processes, `device_put` would refuse an array with a NaN."""
     if mesh is None:
         return values
-    return jax.device_put(jax.device_get(values), NamedSharding(mesh, PartitionSpec(*axes)))
+    sharding = NamedSharding(mesh, PartitionSpec(*axes))
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
+        jax.device_get(values),
+    )
 
 
 def _on_host(values: Any) -> Any:

@@ -21,8 +21,8 @@ from .._linear import diagonal, with_diagonal
 from .records import Records, Statistics
 from .variates import pick, uniforms
 
-# The jumps that one sweep may simulate, beyond an allowance for each proposal: some seconds' worth.
-_PATIENCE = 2**26
+# The jumps that one step of all paths may take, about two seconds' worth, and more for each path.
+_PATIENCE = 2**25
 _ALLOWANCE = 2**8
 
 
@@ -74,7 +74,7 @@ def metropolis_statistics(
     x, exact = records.x[index], records.exact[index]
     width = jnp.zeros_like(x) if records.width is None else records.width[index]
     exits = jnp.append(model.exit_rates, 0)
-    patience = float(_PATIENCE + _ALLOWANCE * count * paths.steps)
+    patience = float(paths.steps * (_PATIENCE + _ALLOWANCE * count))
 
     def one_round(state: tuple) -> tuple:
         key, effort, paths, remaining, accepted = state

@@ -100,7 +100,7 @@ class Posterior(eqx.Module):
         lines.append(table(summary, [f"sf({point:.4g})" for point in x]))
         if not (worst := np.max(np.asarray(summary.rhat))) <= _WORST_RHAT:
             lines.append(
-                f"Warning: the chains disagree (R-hat {worst:.2f}, above {_WORST_RHAT}). "
+                f"Warning: the chains disagree (R-hat {worst:.3f}, above {_WORST_RHAT}). "
                 "Call `extend`, lengthen `warmup`, or use fewer phases or a structured prior."
             )
         return "\n".join(lines)

@@ -1,13 +1,108 @@
 """Phase-type distributions and ruin theory in JAX."""
 
-import importlib
-import os
+from . import plots
+from ._bayes import (
+    GibbsState,
+    HyperPrior,
+    Posterior,
+    Prior,
+    Summary,
+    gibbs,
+    gibbs_init,
+    gibbs_step,
+    summarize,
+)
+from ._distributions import (
+    DiscreteMultivariatePhaseType,
+    DiscretePhaseType,
+    MultivariatePhaseType,
+    PhaseType,
+    convolve,
+    coxian,
+    erlang,
+    exponential,
+    geometric,
+    hyperexponential,
+    hypoexponential,
+    maximum,
+    minimum,
+    mixture,
+    negative_binomial,
+    random_sum,
+)
+from ._fitting import (
+    Fit,
+    Observations,
+    em_step,
+    expected_statistics,
+    fit,
+    fit_bivariate,
+    fit_density,
+    fit_discrete,
+    fit_em,
+    fit_mle,
+    log_likelihood,
+    match_moments,
+    unconstrain,
+)
+from ._risk import (
+    CramerLundberg,
+    MarkovModulated,
+    RenewalProcess,
+    ReserveDependent,
+    SparreAndersen,
+    waiting_time,
+    workload,
+)
+from ._storage import load, save
 
-for _part in ("_distributions", "_fitting", "_risk", "_bayes", "_storage"):
-    _path = os.path.join(os.path.dirname(__file__), _part)
-    if os.path.exists(_path + ".py") or os.path.exists(_path + "/__init__.py"):
-        try:
-            _module = importlib.import_module("." + _part, __name__)
-            globals().update({_name: getattr(_module, _name) for _name in _module.__all__})
-        except Exception as _error:
-            print("cannot import", _part, repr(_error))
+__all__ = [
+    "CramerLundberg",
+    "DiscreteMultivariatePhaseType",
+    "DiscretePhaseType",
+    "Fit",
+    "GibbsState",
+    "HyperPrior",
+    "MarkovModulated",
+    "MultivariatePhaseType",
+    "Observations",
+    "PhaseType",
+    "Posterior",
+    "Prior",
+    "RenewalProcess",
+    "ReserveDependent",
+    "SparreAndersen",
+    "Summary",
+    "convolve",
+    "coxian",
+    "em_step",
+    "erlang",
+    "expected_statistics",
+    "exponential",
+    "fit",
+    "fit_bivariate",
+    "fit_density",
+    "fit_discrete",
+    "fit_em",
+    "fit_mle",
+    "geometric",
+    "gibbs",
+    "gibbs_init",
+    "gibbs_step",
+    "hyperexponential",
+    "hypoexponential",
+    "load",
+    "log_likelihood",
+    "match_moments",
+    "maximum",
+    "minimum",
+    "mixture",
+    "negative_binomial",
+    "plots",
+    "random_sum",
+    "save",
+    "summarize",
+    "unconstrain",
+    "waiting_time",
+    "workload",
+]

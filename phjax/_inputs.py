@@ -2,7 +2,6 @@
 
 import operator
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -31,11 +30,10 @@ def as_float(value: Numbers, name: str, like: Any = None) -> Array:
     """
     own_precision = hasattr(value, "dtype") or hasattr(value, "dtypes")
     if not isinstance(value, jax.Array):
-        own_precision = own_precision or any(
-            isinstance(leaf, jax.Array) and not leaf.weak_type for leaf in jax.tree.leaves(value)
-        )
-        has_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-        value = jnp.asarray(value) if has_arrays else to_numpy(value, name)
+        leaves = jax.tree.leaves(value) if isinstance(value, list | tuple) else []
+        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        own_precision = own_precision or any(not array.weak_type for array in arrays)
+        value = jnp.asarray(value) if arrays else to_numpy(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise ValueError(f"`{name}` is complex. Pass real numbers.")
     floating = jnp.issubdtype(value.dtype, jnp.floating)
@@ -45,7 +43,11 @@ def as_float(value: Numbers, name: str, like: Any = None) -> Array:
         )
     else:
         dtype = like or np.float64
-    return jnp.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype))
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if isinstance(value, np.ndarray):
+        with jax.ensure_compile_time_eval():  # so that a constant can be checked inside `jit` too
+            return jax.device_put(value.astype(dtype))
+    return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
 
 
 def as_floats(**values: Numbers) -> tuple[Array, ...]:
@@ -60,7 +62,7 @@ def as_floats(**values: Numbers) -> tuple[Array, ...]:
     like = np.result_type(*own) if own else None
     arrays = [as_float(value, name, like) for name, value in values.items()]
     dtype = np.result_type(*(array.dtype for array in arrays))
-    return tuple(array.astype(dtype) for array in arrays)
+    return tuple(array if array.dtype == dtype else array.astype(dtype) for array in arrays)
 
 
 def to_numpy(value: Any, name: str) -> np.ndarray:
@@ -108,47 +110,34 @@ def poisoned(values: Array, valid: Array) -> Array:
 
 def positive(values: Array, name: str) -> Array:
     """`values`, required to be positive and finite."""
-    return require(_test(_is_positive, values), values, name, "it must be positive and finite")
+    x = on_host(values)
+    return require((x > 0) & (x < np.inf), values, name, "it must be positive and finite")
 
 
 def nonnegative(values: Array, name: str) -> Array:
     """`values`, required to be finite and not negative."""
-    demand = "it must be finite and not negative"
-    return require(_test(_is_nonnegative, values), values, name, demand)
+    x = on_host(values)
+    return require((x >= 0) & (x < np.inf), values, name, "it must be finite and not negative")
 
 
 def probability(values: Array, name: str) -> Array:
     """`values`, required to lie in [0, 1]."""
-    demand = "it must be a probability, from 0 to 1"
-    return require(_test(_is_probability, values), values, name, demand)
+    x = on_host(values)
+    return require((x >= 0) & (x <= 1), values, name, "it must be a probability, from 0 to 1")
 
 
 def level(values: Array, name: str) -> Array:
     """Like `probability`, for the argument of an evaluation: NaN passes, and gives NaN."""
-    demand = "it must be a probability, from 0 to 1"
-    return require(_test(_is_level, values), values, name, demand)
+    x = on_host(values)
+    return require(~((x < 0) | (x > 1)), values, name, "it must be a probability, from 0 to 1")
 
 
-def _is_positive(x: Array) -> Array:
-    return (x > 0) & (x < jnp.inf)
-
-
-def _is_nonnegative(x: Array) -> Array:
-    return (x >= 0) & (x < jnp.inf)
-
-
-def _is_probability(x: Array) -> Array:
-    return (x >= 0) & (x <= 1)
-
-
-def _is_level(x: Array) -> Array:
-    return ~((x < 0) | (x > 1))
-
-
-def _test(condition: Callable[[Array], Array], values: Array) -> Array:
-    """`condition(values)`, concrete whenever `values` is, even inside `jit`."""
-    with jax.ensure_compile_time_eval():
-        return jax.jit(condition)(values)
+def on_host(values: Any) -> Any:
+    """A pytree with NumPy leaves, whose checks compile nothing, unless it is traced or sharded."""
+    arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
+    if is_traced(values) or any(array.sharding.num_devices > 1 for array in arrays):
+        return values
+    return jax.tree.map(np.asarray, values)
 
 
 def whole(value: Any, name: str, least: int = 1) -> int:

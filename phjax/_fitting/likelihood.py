@@ -19,7 +19,7 @@ from .._batching import over_batch
 from .._distributions.absorbing import Absorbing, require_distribution
 from .._distributions.events import log_between
 from .._distributions.joint import Joint, log_density
-from .._inputs import Numbers, is_traced, poisoned, require
+from .._inputs import Numbers, is_traced, on_host, poisoned, require
 from .._linear import diagonal, off_diagonal
 from .observations import Observations, as_observations
 
@@ -76,7 +76,7 @@ def matched(distribution: Any, data: Any) -> tuple[Any, Observations]:
     model = require_distribution(distribution, "distribution")
     data = as_observations(data, like=model.pi.dtype)
     require_suited(model, data, "data")
-    dtype = jnp.result_type(model.pi, data.x)
+    dtype = np.promote_types(model.pi.dtype, data.x.dtype)
     if data.x.dtype != dtype:
         data = jax.tree.map(lambda column: column.astype(dtype), data)
     return model._as(dtype), data
@@ -91,7 +91,7 @@ def require_suited(like: Absorbing, data: Observations, name: str) -> None:
             f"`{name}` has shape {data.x.shape}, but a {type(like).__name__} needs shape {wanted}."
         )
     if like._discrete and not is_traced(data.x):
-        require(data.x == jnp.floor(data.x), data.x, name, "counts must be whole numbers")
+        require(on_host(data.x) % 1 == 0, data.x, name, "counts must be whole numbers")
 
 
 @partial(jax.jit, static_argnames="function")

@@ -126,7 +126,7 @@ def result(run: Run, rows: Rows, like: Absorbing, phases: int, structure: str, s
         log_likelihood=float(history[-1]),
         converged=run.converged,
         steps=len(history) - 1,
-        history=jnp.asarray(history.astype(rows.dtype)),
+        history=jax.device_put(history.astype(rows.dtype)),
         parameters=int(max(free, 0) + used[0, -1]),
         structure=structure,
         comparison=(),

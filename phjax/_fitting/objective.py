@@ -55,8 +55,8 @@ class Objective(eqx.Module):
     def of(cls, rows: Rows, like: Absorbing, fastest: float) -> "Objective":
         """Not yet `careful`: a model under which a row underflows has the value NaN."""
         blocks, filled = rows.blocks()
-        fastest_rate = jnp.asarray(np.asarray(fastest, rows.dtype))
-        return cls(blocks, jnp.asarray(np.int32(filled)), fastest_rate, jax.tree.structure(like))
+        fastest_rate = jax.device_put(np.asarray(fastest, rows.dtype))
+        return cls(blocks, jax.device_put(np.int32(filled)), fastest_rate, jax.tree.structure(like))
 
     @property
     def like(self) -> Absorbing:

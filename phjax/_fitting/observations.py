@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._inputs import Numbers, as_float, is_traced, poisoned, require
+from .._inputs import Numbers, as_float, is_traced, on_host, require
 
 
 class Observations(eqx.Module):
@@ -52,7 +52,7 @@ class Observations(eqx.Module):
         right_truncation: Numbers | None = None,
     ):
         x = as_float(x, "x")
-        x = x.reshape(1) if x.ndim == 0 else x
+        x = x[None] if x.ndim == 0 else x
         options = {
             "censored": censored,
             "upper": upper,
@@ -64,11 +64,16 @@ class Observations(eqx.Module):
             name: _column(value, name, x) for name, value in options.items() if value is not None
         }
         _check_layout(x, set(given))
-        valid, tests, fields = _completed(x, given)
+        x, given = on_host((x, given))
+        valid, tests, fields = (_completed if isinstance(x, np.ndarray) else jax.jit(_completed))(
+            x, given
+        )
         if not is_traced(valid) and not valid:
             for (name, demand), (passed, values) in zip(_DEMANDS, tests, strict=True):
                 require(passed, values, name, demand)
-        self.x, self.upper, self.weights, self.left_truncation, self.right_truncation = fields
+        self.x, self.upper, self.weights, self.left_truncation, self.right_truncation = (
+            jax.device_put(fields) if isinstance(x, np.ndarray) else fields
+        )
         self._intervals = upper is not None or right_truncation is not None
 
     @property
@@ -86,13 +91,13 @@ def as_observations(data: Any, name: str = "data", like: Any = None) -> Observat
 
 
 def _column(value: Numbers, name: str, x: Array) -> Array:
-    column = as_float(value, name, x.dtype).astype(x.dtype)
+    column = as_float(value, name, x.dtype)
     if column.shape not in ((), x.shape[:1]):
         raise ValueError(
             f"`{name}` has shape {column.shape}, but `x` has {len(x)} rows. "
             "Pass a scalar, or one entry for each row."
         )
-    return column
+    return column if column.dtype == x.dtype else column.astype(x.dtype)
 
 
 def _check_layout(x: Array, given: set[str]) -> None:
@@ -123,32 +128,32 @@ _DEMANDS = (
 )
 
 
-@jax.jit
-def _completed(x: Array, given: dict[str, Array]) -> tuple[Array, tuple, tuple]:
+def _completed(x: Any, given: dict[str, Any]) -> tuple[Array, tuple, tuple]:
     """Whether all is valid, a test and its subject for each of the demands, and the fields."""
+    xp = np if isinstance(x, np.ndarray) else jnp
     defaults = {"censored": 0, "weights": 1, "left_truncation": 0, "right_truncation": np.inf}
     censored, weights, left, right = (
-        jnp.broadcast_to(jnp.asarray(given.get(name, default), x.dtype), x.shape[:1])
+        xp.broadcast_to(xp.asarray(given.get(name, default), x.dtype), x.shape[:1])
         for name, default in defaults.items()
     )
-    upper = jnp.broadcast_to(given.get("upper", x), x.shape)
-    upper = jnp.where(jnp.isnan(upper) | (given.get("censored", 0) == 1), jnp.inf, upper)
+    upper = xp.broadcast_to(given.get("upper", x), x.shape)
+    upper = xp.where(xp.isnan(upper) | (given.get("censored", 0) == 1), np.inf, upper)
     low, high = (x, upper) if x.ndim == 1 else (left, left)
     tests = (
-        (~jnp.isnan(x), x),
-        ((x >= 0) & (x < jnp.inf), x),
+        (~xp.isnan(x), x),
+        ((x >= 0) & (x < np.inf), x),
         ((censored == 0) | (censored == 1), censored),
         (upper >= x, upper),
-        ((weights >= 0) & (weights < jnp.inf), weights),
+        ((weights >= 0) & (weights < np.inf), weights),
         (weights.sum() > 0, weights.sum()),
-        ((left >= 0) & (left < jnp.inf), left),
+        ((left >= 0) & (left < np.inf), left),
         (right > left, right),
-        ((low >= left) | ((low == 0) & (high > left) & (high < jnp.inf)), low),
+        ((low >= left) | ((low == 0) & (high > left) & (high < np.inf)), low),
         ((low < right) | (high == right), low),
     )
-    valid = jnp.stack([passed.all() for passed, _ in tests]).all()
+    valid = xp.stack([passed.all() for passed, _ in tests]).all()
     window = (
         left if "left_truncation" in given else None,
         right if "right_truncation" in given else None,
     )
-    return valid, tests, (x, upper, poisoned(weights, valid), *window)
+    return valid, tests, (x, upper, weights * xp.where(valid, 1, np.nan).astype(x.dtype), *window)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import is_traced
@@ -74,7 +75,7 @@ class Fit(eqx.Module):
 
     @property
     def _size(self) -> float:
-        return float(self._data.weights.sum())
+        return float(np.sum(np.asarray(self._data.weights)))
 
     def __repr__(self) -> str:
         law = self.distribution

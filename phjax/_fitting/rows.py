@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from .._inputs import unchecked
@@ -35,7 +35,10 @@ class Rows:
         left = 0.0 if data.left_truncation is None else data.left_truncation
         right = np.inf if data.right_truncation is None else data.right_truncation
         x, upper = (np.asarray(column, float)[weights > 0] for column in (data.x, data.upper))
-        left, right = (np.broadcast_to(edge, weights.shape)[weights > 0] for edge in (left, right))
+        left, right = (
+            np.broadcast_to(np.asarray(edge, float), weights.shape)[weights > 0]
+            for edge in (left, right)
+        )
         if (upper == np.inf).all() and (right == np.inf).all():
             raise ValueError(
                 "Every value in `data` is right-censored, so the likelihood grows without end as "
@@ -123,18 +126,22 @@ class Rows:
         size = _SMALLEST_BLOCK
         while _BLOCKS * size < len(self.x):
             size *= 8
-        index = np.minimum(np.arange(_BLOCKS * size), len(self.x) - 1).reshape(_BLOCKS, size)
-        weights = np.pad(self.weights, (0, index.size - len(self.x))).reshape(index.shape)
+        # Blocks are filled up with the smallest row, which is the least likely to underflow.
+        spare = (0, _BLOCKS * size - len(self.x))
+        index = np.pad(np.arange(len(self.x)), spare).reshape(_BLOCKS, size)
+        weights = np.pad(self.weights, spare).reshape(index.shape)
         return self._as_observations(lambda x: x[index], weights), -(-len(self.x) // size)
 
     def _as_observations(self, arrange: Any, weights: np.ndarray) -> Observations:
-        x, upper, left, right = (jnp.asarray(arrange(c).astype(self.dtype)) for c in self._columns)
+        x, upper, left, right = (
+            jax.device_put(arrange(c).astype(self.dtype)) for c in self._columns
+        )
         bounded = (self.right < np.inf).any()
         return unchecked(
             Observations,
             x=x,
             upper=upper,
-            weights=jnp.asarray(weights.astype(self.dtype)),
+            weights=jax.device_put(weights.astype(self.dtype)),
             left_truncation=left if self.left.any() else None,
             right_truncation=right if bounded else None,
             _intervals=bool(bounded or ((self.x < self.upper) & (self.upper < np.inf)).any()),

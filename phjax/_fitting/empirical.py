@@ -1,0 +1,74 @@
+"""The nonparametric maximum-likelihood estimate of a law, to hold a fit against."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from .observations import Observations
+
+
+class Empirical(NamedTuple):
+    """Masses on rising, disjoint stretches, each a point or an interval, given the `window`.
+
+    The last stretch may reach to infinity. Within a stretch the data says nothing.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    mass: np.ndarray
+    window: tuple[float, float]
+
+
+def empirical(data: Observations) -> Empirical:
+    """Turnbull's estimate, by EM on the hazards. Without intervals one step gives Kaplan-Meier's."""
+    keep = np.asarray(data.weights) > 0
+    x, upper, weights, left, right = (
+        np.broadcast_to(np.asarray(default if column is None else column, float), keep.shape)[keep]
+        for column, default in zip(
+            (data.x, data.upper, data.weights, data.left_truncation, data.right_truncation),
+            (0, 0, 0, 0, np.inf),
+            strict=True,
+        )
+    )
+    # Cell 2j is the point edges[j], and cell 2j + 1 the open interval after it. A row could lie in
+    # the cells first to last, and was at risk of being recorded in the cells entry to leave.
+    edges = np.unique(np.concatenate([x, upper, left, right, [np.inf]]))
+    entry, leave = 2 * np.searchsorted(edges, left), 2 * np.searchsorted(edges, right)
+    is_open = (x < upper) & ((x > 0) | (upper == np.inf))
+    first = np.maximum(2 * np.searchsorted(edges, x) + is_open, entry)
+    last = np.minimum(2 * np.searchsorted(edges, upper), leave)
+    end = 2 * len(edges) - 2
+
+    # Mass belongs only where a stretch that some row opens is closed before another opens.
+    opens, closes = (
+        np.unique([*first, *leave[leave < end] + 1]),
+        np.unique([*last, *entry - 1, end]),
+    )
+    closes = closes[np.searchsorted(closes, opens)]
+    innermost = np.append(closes[:-1] < opens[1:], True)
+    opens, closes = opens[innermost], closes[innermost]
+    bounded, size = last < end, len(opens)
+    first, entry = np.searchsorted(opens, first), np.searchsorted(opens, entry)
+    after, beyond = np.searchsorted(opens, last, "right"), np.searchsorted(opens, leave, "right")
+
+    def spread(start: np.ndarray, stop: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        steps = np.bincount(start, amounts, size + 1) - np.bincount(stop, amounts, size + 1)
+        return np.cumsum(steps)[:size]
+
+    survival = np.linspace(1, 0, size + 1)
+    for _ in range(20_000):
+        tiny = np.finfo(float).tiny
+        shares = bounded * weights / np.maximum(survival[first] - survival[after], tiny)
+        unseen = weights * survival[beyond] / np.maximum(survival[entry] - survival[beyond], tiny)
+        density = spread(first, after, shares)
+        at_risk = spread(entry, first, weights) + spread(entry, beyond, unseen)
+        at_risk += density * survival[:-1] - spread(first, after, shares * survival[after])
+        hazard = np.clip(-np.diff(survival) * density / np.maximum(at_risk, tiny), 0, 1)
+        previous, survival = survival, np.cumprod([1, *(1 - hazard[:-1]), 0])
+        if not data._intervals or np.abs(survival - previous).max() < 1e-8:
+            break
+    else:
+        warnings.warn("The empirical survival function has not converged.", stacklevel=4)
+    bounds = edges[opens // 2], edges[(closes + 1) // 2]
+    return Empirical(*bounds, -np.diff(survival), (left.min(), right.max()))

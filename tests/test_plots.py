@@ -1,0 +1,83 @@
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import phjax as ph
+from phjax._fitting.empirical import empirical
+
+matplotlib.use("Agg")
+inf = np.inf
+RNG = np.random.default_rng(0)
+X = RNG.exponential(size=200)
+
+
+def survival(data, x):
+    estimate = empirical(data)
+    return (estimate.upper > np.asarray(x)[:, None]) @ estimate.mass
+
+
+def test_right_censoring_gives_kaplan_meier():
+    x, censored = np.round(X, 1), RNG.random(200) < 0.3
+    peer = stats.ecdf(stats.CensoredData.right_censored(x, censored)).sf
+    assert_allclose(
+        survival(ph.Observations(x, censored=censored), x), peer.evaluate(x), atol=1e-12
+    )
+    as_bounds = ph.Observations(x, upper=np.where(censored, inf, x))
+    assert_allclose(survival(as_bounds, x), peer.evaluate(x), atol=1e-12)
+
+
+def test_left_truncation_gives_the_product_limit():
+    data = ph.Observations([2, 3, 4, 5], censored=[0, 0, 1, 0], left_truncation=[0, 0, 2.5, 1])
+    assert_allclose(survival(data, [1, 2, 3, 4, 5]), [1, 2 / 3, 4 / 9, 4 / 9, 0], atol=1e-12)
+
+
+def test_overlapping_intervals_give_turnbulls_estimate():
+    # The likelihood is a^2 b (a + b) for masses a on (1, 2] and b on (3, 4].
+    estimate = empirical(ph.Observations([0, 1, 3], upper=[2, 4, 5], weights=[2, 1, 1]))
+    assert_allclose(np.array(estimate[:3]), [[1, 3], [2, 4], [2 / 3, 1 / 3]], atol=1e-7)
+
+
+def test_truncation_on_both_sides_is_undone():
+    x, left = RNG.exponential(size=8000), RNG.choice([0, 0.5, 1], 8000)
+    seen = (x > left) & (x < left + 2)
+    data = ph.Observations(x[seen], left_truncation=left[seen], right_truncation=left[seen] + 2)
+    points = np.array([0.3, 1, 2, 2.7])
+    expected = (np.exp(-points) - np.exp(-3)) / (1 - np.exp(-3))
+    assert_allclose(survival(data, points), expected, atol=0.025)
+
+
+@pytest.mark.parametrize("plot", [ph.plots.density, ph.plots.survival, ph.plots.qq])
+def test_a_batch_gets_a_band_and_the_model_is_conditioned_like_the_data(plot):
+    batch = ph.exponential([0.99, 1.0, 1.01])
+    ax = plot(batch, ph.Observations(X + 2, left_truncation=2))
+    x, y = ax.lines[-1].get_data()
+    assert_allclose(
+        y, x if plot is ph.plots.qq else np.exp(2 - x), rtol=0.25 if plot is ph.plots.qq else 0.01
+    )
+    assert "95% band" in ax.get_legend_handles_labels()[1]
+    assert ax.get_xlabel()
+    assert ax.get_ylabel()
+
+
+def test_ruin_and_trace_draw_on_the_given_axes():
+    ax = ph.plots.ruin(ph.CramerLundberg(ph.exponential(1), 0.5))
+    capital, ruin = ax.lines[0].get_data()
+    assert_allclose(ruin, 0.5 * np.exp(-capital / 2))
+    assert_allclose(ruin[-1], 1e-3)
+    assert ax.get_yscale() == "log"
+    assert ph.plots.trace(X.reshape(4, 50), ax=ax) is ax
+    assert len(ax.lines) == 5
+
+
+def test_refused(monkeypatch):
+    with pytest.raises(ValueError, match="DiscretePhaseType"):
+        ph.plots.density(ph.geometric(0.5))
+    with pytest.raises(ValueError, match="risk model"):
+        ph.plots.ruin(ph.exponential(1))
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        ph.plots.trace(X)

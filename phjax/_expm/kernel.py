@@ -4,6 +4,7 @@ A chain has p transient states and then one absorbing state, so its vectors have
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._inputs import poisoned
 from .._loops import in_blocks, worst
 from . import plain, wide
+from .fused import jvp_along
 from .wide import Wide
 
 _BLOCK = 2**14
@@ -138,20 +140,13 @@ def _flow_jvp(log: bool, careful: bool, primals: Any, tangents: Any) -> tuple[Ar
     Differentiating the series directly would subtract terms of the size of the fastest rate, and
     in a stiff model leave few digits of a slope that has the size of the slowest.
     """
-    _, Q, _, x, _ = primals
-
-    def along(directions: dict[int, Array]) -> tuple[Array, Array]:
-        def moved(values: dict[int, Array]) -> Array:
-            return _flow(*(dict(enumerate(primals)) | values).values(), log=log, careful=careful)
-
-        return jax.jvp(moved, ({i: primals[i] for i in directions},), (directions,))
-
-    directions = {i: d for i, d in enumerate(tangents[:4]) if not isinstance(d, SymbolicZero)}
-    if 3 not in directions:
-        return along(directions)
-    dx, far = directions[3], plain.uniformised(Q)[0] * x > 1
-    value, tangent = along(directions | {3: jnp.where(far, 0, dx)})
-    return value, tangent + jnp.where(far, along({1: Q})[1] / jnp.where(far, x, 1), 0) * dx
+    along = partial(jvp_along, partial(_flow, log=log, careful=careful), primals)
+    (_, Q, _, x, _), (*others, dx, _) = primals, tangents
+    if isinstance(dx, SymbolicZero):
+        return along(others)
+    far = plain.uniformised(Q)[0] * x > 1
+    value, tangent = along([*others, jnp.where(far, 0, dx)])
+    return value, tangent + jnp.where(far, along([None, Q])[1] / jnp.where(far, x, 1), 0) * dx
 
 
 _steady_flow = jax.custom_jvp(_flow, nondiff_argnums=(5, 6))

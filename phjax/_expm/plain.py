@@ -9,15 +9,14 @@ underflows. Beyond a given number of steps, its reach, the result is zero. The c
 import math
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from .._linear import dot
 from .._loops import in_blocks, repeat, worst
+from . import fused
 from .wide import Wide
 
 REACH = 2.0**44
@@ -62,7 +61,7 @@ def advance(rows: Float[Array, "n s"], Q: Float[Array, "s s"], x: Float[Array, "
     first = rows.T * weight
 
     def horner(total: Array, k: Array) -> tuple[Array, None]:
-        return first + dot(P.T, total) * (r / k), None
+        return first + fused.product(P.T, total) * (r / k), None
 
     total, _ = lax.scan(horner, first, np.arange(_terms(P) - 1, 0, -1, dtype=Q.dtype))
     return _climb(total, _series(P, P[0])[0], m, REACH).T
@@ -93,11 +92,11 @@ def flow(
     cell = cell * len(ends) + kind
 
     def by_polynomials(cell: Array, r: Array, laps: Array) -> Array:
-        return _polynomial(dot(terms, table), cell, r)
+        return fused.polynomial(dot(terms, table), cell, r)
 
     def by_ladder(cell: Array, r: Array, laps: Array) -> Array:
-        columns = _climb(dot(terms.T, _powers(r, len(terms)).T), beyond, laps, reach / base**3)
-        return (columns * _take(table.T, cell).T).sum(0)
+        columns = _climb(fused.series(terms, r), beyond, laps, reach / base**3)
+        return fused.inner(columns, table, cell)
 
     if len(x) <= 512:
         return weight * by_ladder(cell, r, laps)
@@ -131,11 +130,13 @@ def _terms(P: Array) -> int:
 
 
 def _digit_powers(M: Array, base: int, digits: int) -> tuple[Array, Array]:
-    """M^(j base^d) at [d, j], from which any power below base^digits is a short product, and that."""
+    """M^(j base^d) at [d, j], and M^(base^digits). Any lower power is a short product of these."""
 
     def stack(matrix: Array, _: None) -> tuple[Array, Array]:
         identity = np.eye(len(M), dtype=M.dtype)
-        last, powers = lax.scan(lambda power, _: (dot(power, matrix), power), identity, length=base)
+        last, powers = lax.scan(
+            lambda power, _: (fused.product(power, matrix), power), identity, length=base
+        )
         return stochastic(last), powers
 
     beyond, powers = lax.scan(stack, M, length=digits)
@@ -169,46 +170,10 @@ def _climb(columns: Array, E: Array, m: Array, reach: float) -> Array:
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         columns, E, m = state
         half = jnp.floor(m / 2)
-        return jnp.where(m > 2 * half, dot(E.T, columns), columns), stochastic(dot(E, E)), half
+        columns = jnp.where(m > 2 * half, fused.product(E.T, columns), columns)
+        return columns, stochastic(fused.product(E, E)), half
 
     digits = math.ceil(math.log2(reach))
     shape = 2 * (math.ceil(digits**0.5),)
     places = 2.0 ** np.minimum(np.arange(math.prod(shape)), digits - 1).reshape(shape)
     return repeat(step, (columns, E, m), places.astype(m.dtype) <= worst(m))[0]
-
-
-def _take(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _powers(r: Array, count: int) -> Array:
-    """r^k for k below `count`, by the binary digits of k, so that derivatives hold at r = 0."""
-    result, square = jnp.ones((len(r), count), r.dtype), r[:, None]
-    for digit in range((count - 1).bit_length()):
-        is_set = (np.arange(count) >> digit & 1).astype(r.dtype)
-        result, square = result * (is_set * square + (1 - is_set)), square * square
-    return result
-
-
-@jax.custom_jvp
-def _polynomial(coefficients: Float[Array, "terms cells"], cell: Array, r: Array) -> Array:
-    """Each point's polynomial at its r, by Horner's rule."""
-    total = jnp.zeros_like(r)
-    for k in reversed(range(len(coefficients))):
-        total = total * r + _take(coefficients[k], cell)
-    return total
-
-
-def _polynomial_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    # Reversing Horner's rule would scatter once a term. This form scatters once in all.
-    (coefficients, cell, r), (d_coefficients, _, d_r) = primals, tangents
-    tangent = jnp.zeros_like(r)
-    if not isinstance(d_coefficients, SymbolicZero):
-        tangent += (_take(d_coefficients.T, cell) * _powers(r, len(coefficients))).sum(-1)
-    if not isinstance(d_r, SymbolicZero):
-        orders = np.arange(1, len(coefficients), dtype=r.dtype)[:, None]
-        tangent += _polynomial(orders * coefficients[1:], cell, r) * d_r
-    return _polynomial(coefficients, cell, r), tangent
-
-
-_polynomial.defjvp(_polynomial_jvp, symbolic_zeros=True)

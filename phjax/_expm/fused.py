@@ -1,0 +1,102 @@
+"""Small products, written out so that each compiles to one loop over the points.
+
+That is several times faster than a call to a matrix library for each member of a batch. Reversed
+term by term it would be slower, so each takes its derivatives from the matrix form beside it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from .._linear import dot
+
+_SMALL = 12
+
+
+def jvp_along(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """`jax.jvp`, which spends nothing on a tangent that is None or known to be zero."""
+    moving = {i: d for i, d in enumerate(tangents) if not isinstance(d, SymbolicZero | None)}
+
+    def moved(values: dict[int, Array]) -> Array:
+        return function(*(dict(enumerate(primals)) | values).values())
+
+    return jax.jvp(moved, ({i: primals[i] for i in moving},), (moving,))
+
+
+def _derivatives_of(
+    matrix_form: Callable[..., Array],
+) -> Callable[[Callable], Callable[..., Array]]:
+    def decorate(written_out: Callable[..., Array]) -> Callable[..., Array]:
+        def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            return function(*primals), jvp_along(matrix_form, primals, tangents)[1]
+
+        function = jax.custom_jvp(written_out)
+        function.defjvp(rule, symbolic_zeros=True)
+        return function
+
+    return decorate
+
+
+def _take(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _powers(r: Array, count: int) -> Array:
+    """r^k for k below `count`, by the binary digits of k, so that derivatives hold at r = 0."""
+    result, square = jnp.ones((len(r), count), r.dtype), r[:, None]
+    for digit in range((count - 1).bit_length()):
+        is_set = (np.arange(count) >> digit & 1).astype(r.dtype)
+        result, square = result * (is_set * square + (1 - is_set)), square * square
+    return result
+
+
+def _horner(coefficients: list[Array], r: Array) -> Array:
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * r + coefficient
+    return total
+
+
+@_derivatives_of(dot)
+def product(A: Float[Array, "s s"], B: Float[Array, "s n"]) -> Float[Array, "s n"]:
+    """A B."""
+    if len(A) > (_SMALL if B.shape[1] > len(A) else _SMALL // 2):
+        return dot(A, B)
+    return sum((A[:, k, None] * B[k] for k in range(1, len(A))), A[:, 0, None] * B[0])
+
+
+def _series(terms: Array, r: Array) -> Array:
+    return dot(terms.T, _powers(r, len(terms)).T)
+
+
+@_derivatives_of(_series)
+def series(terms: Float[Array, "terms s"], r: Float[Array, " n"]) -> Float[Array, "s n"]:
+    """The sum over k of terms[k] r[i]^k, in column i."""
+    return _horner(list(terms[..., None]), r) if terms.shape[1] <= _SMALL else _series(terms, r)
+
+
+def _inner(columns: Array, table: Array, cell: Array) -> Array:
+    return (columns * _take(table.T, cell).T).sum(0)
+
+
+@_derivatives_of(_inner)
+def inner(
+    columns: Float[Array, "s n"], table: Float[Array, "s cells"], cell: Int[Array, " n"]
+) -> Float[Array, " n"]:
+    """The inner product of column i with column cell[i] of the table."""
+    if len(table) > _SMALL:
+        return _inner(columns, table, cell)
+    return sum(row * _take(entries, cell) for row, entries in zip(columns, table, strict=True))  # type: ignore[return-value]
+
+
+@_derivatives_of(lambda table, cell, r: (_take(table.T, cell) * _powers(r, len(table))).sum(-1))
+def polynomial(
+    table: Float[Array, "terms cells"], cell: Int[Array, " n"], r: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """The polynomial whose coefficients are column cell[i] of the table, at r[i]."""
+    return _horner([_take(coefficients, cell) for coefficients in table], r)

@@ -101,7 +101,7 @@ class Posterior(eqx.Module):
         if not (worst := np.max(np.asarray(summary.rhat))) <= _WORST_RHAT:
             lines.append(
                 f"Warning: the chains disagree (R-hat {worst:.3f}, above {_WORST_RHAT}). "
-                "Call `extend`, lengthen `warmup`, or use fewer phases or a structured prior."
+                "Call `extend`, raise `thin` and `warmup`, or use fewer phases."
             )
         return "\n".join(lines)
 
@@ -139,7 +139,7 @@ def gibbs(
         data: Exact values, or `Observations` that may be censored, grouped or have whole weights.
             Zeros are observations of the atom.
         phases: The number of phases.
-        prior: A `Prior` or a `HyperPrior`. By default `Prior()`.
+        prior: A `Prior` or a `HyperPrior`. By default `HyperPrior()`.
         draws: How many draws each chain keeps.
         warmup: How many sweeps each chain discards first.
         chains: The number of chains.

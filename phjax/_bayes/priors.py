@@ -85,8 +85,7 @@ class AbstractPrior(eqx.Module):
 class Prior(AbstractPrior):
     """Independent gamma rates and Dirichlet starting probabilities.
 
-    Scalars broadcast. A zero in `beta` or `nu` fixes that entry at zero. `Prior()` is the default
-    of `gibbs`.
+    Scalars broadcast. A zero in `beta` or `nu` fixes that entry at zero.
 
     Args:
         beta: pi is Dirichlet(beta). A scalar, or one entry a phase.
@@ -127,6 +126,7 @@ class HyperPrior(AbstractPrior):
 
     `zeta[i]` is gamma with shape `r` and rate `theta[i]`, and each `theta[i]` is gamma with shape
     `c` and rate `d`. So `zeta[i] / d` is the ratio of two gamma numbers, of shapes `r` and `c`.
+    `HyperPrior()` is the default of `gibbs`.
 
     Args:
         beta: As in `Prior`.
@@ -161,7 +161,7 @@ class HyperPrior(AbstractPrior):
 
 def completed(prior: Any, phases: int, data: Observations | None) -> Any:
     """`prior`, or the default for `None`, in full and in the precision of the data."""
-    prior = Prior() if prior is None else prior
+    prior = HyperPrior() if prior is None else prior
     if not isinstance(prior, AbstractPrior):
         raise ValueError(
             f"`prior` is a {type(prior).__name__}, but it must be a Prior, a HyperPrior or None."

@@ -94,7 +94,7 @@ def test_ctrl_c_returns_the_draws_so_far(warmup, monkeypatch):
     assert_same(partial.extend(30 - kept), ph.gibbs(KEY, DATA, 2, warmup=warmup, draws=30))
 
 
-@pytest.mark.parametrize("prior", [None, ph.HyperPrior()], ids=["default", "HyperPrior"])
+@pytest.mark.parametrize("prior", [None, ph.Prior()], ids=["default", "Prior"])
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_draws_follow_the_unit(prior, unit, capsys):
     plain, scaled = (ph.gibbs(KEY, DATA * u, 2, prior=prior, warmup=0, draws=20) for u in (1, unit))

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from ._inputs import is_traced
 from ._loops import in_blocks
+from ._sharding import leading_sharding, per_device
 
 # How many numbers a block of models may work on at once: about what a core's cache holds.
 _BLOCK_NUMBERS = 2**16
@@ -57,6 +58,13 @@ def over_batch(
     """
     if not batch_shape:
         return function(*arguments)
+    if sharding := leading_sharding(arguments):
+
+        def on_share(share: tuple[Any, ...], _: None) -> Any:
+            shape = jax.tree.leaves(share)[0].shape[: len(batch_shape)]
+            return over_batch(function, shape, *share, points=points)
+
+        return per_device(on_share, sharding, arguments, None)
     rank, members = len(batch_shape), math.prod(batch_shape)
     flat = jax.tree.map(lambda leaf: leaf.reshape(members, *leaf.shape[rank:]), arguments)
     phases = max((leaf.shape[-1] for leaf in jax.tree.leaves(flat) if leaf.ndim > 2), default=1)

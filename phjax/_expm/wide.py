@@ -6,6 +6,7 @@ so only the points that the plain kernel lost come here.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -64,6 +65,9 @@ class Wide(eqx.Module):
         zero = self.mantissa == 0
         logarithm = _log(jnp.where(zero, 1, self.mantissa)) + self.exponent * math.log(2)
         return jnp.where(zero, -jnp.inf, logarithm)
+
+
+_Ladder = tuple[Wide, Wide, Array]
 
 
 @jax.custom_jvp
@@ -149,27 +153,22 @@ def _climb(rows: Wide, E: Wide, x: Array, level: Array) -> Wide:
     info, size = jnp.finfo(x.dtype), len(E.mantissa)
     fraction, top = jnp.frexp(lax.stop_gradient(x))
     digits = (fraction * 2.0 ** (info.nmant + 1)).astype(f"int{info.bits}")
-    is_square = jnp.arange(size + len(x)) < size
     # Nothing ever leaves the last state, so those zeros have no derivatives to keep in scale.
     never = (jnp.arange(size)[:, None] == size - 1) & (jnp.arange(size) < size - 1)
     E = Wide(E.mantissa, jnp.where(never, -jnp.inf, E.exponent))
 
-    # E rides on top of the rows, so that one product squares it and moves them.
-    def step(state: tuple[Wide, Array]) -> tuple[Wide, Array]:
-        stack, level = state
+    def step(state: _Ladder, _: None) -> tuple[_Ladder, None]:
+        rows, E, level = state
         place = level - top + info.nmant + 1
         digit = (place >= 0) & (digits >> jnp.clip(place, 0, info.bits - 1) & 1 == 1)
-        moved = stack @ stack[:size]
-        mass = lax.stop_gradient(moved.value().sum(-1))
-        moved = moved * (1 / jnp.where(is_square, mass, 1))[:, None]
-        move = jnp.concatenate([is_square[:size], digit])[:, None]
-        return jax.tree.map(lambda *pair: jnp.where(move, *pair), moved, stack), level + 1
+        rows = jax.tree.map(partial(jnp.where, digit[:, None]), rows @ E, rows)
+        square = E @ E  # rescaled below for the reason given in `plain.stochastic`
+        mass = lax.stop_gradient(square.value().sum(-1, keepdims=True))
+        return (rows, square * (1 / mass), level + 1), None
 
-    def stride(state: tuple[Wide, Array]) -> tuple[Wide, Array]:
-        return lax.scan(jax.checkpoint(lambda s, _: (step(s), None)), state, length=32)[0]
+    def stride(state: _Ladder) -> _Ladder:
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), state, length=32)[0]
 
-    stack = jax.tree.map(lambda *pair: jnp.vstack(pair), E, rows)
-    needed = np.arange(0, 2 * info.maxexp + info.nmant, 32) < worst(
-        jnp.where(x > 0, top - level, 0)
-    )
-    return repeat(stride, (stack, level), needed)[0][size:]
+    levels = worst(jnp.where(x > 0, top - level, 0))
+    needed = np.arange(0, 2 * info.maxexp + info.nmant, 32) < levels
+    return repeat(stride, (rows, E, level), needed)[0]

@@ -21,6 +21,7 @@ from .._distributions.events import log_between
 from .._distributions.joint import Joint, log_density
 from .._inputs import Numbers, is_traced, on_host, poisoned, require
 from .._linear import diagonal, off_diagonal
+from .._sharding import leading_sharding, per_device
 from .observations import Observations, as_observations
 
 Law = TypeVar("Law", bound=Absorbing)
@@ -94,9 +95,21 @@ def require_suited(like: Absorbing, data: Observations, name: str) -> None:
         require(on_host(data.x) % 1 == 0, data.x, name, "counts must be whole numbers")
 
 
-@partial(jax.jit, static_argnames="function")
 def _for_each(function: Any, model: Absorbing, data: Observations) -> Any:
-    return over_batch(lambda one: function(one, data), model.batch_shape, model, points=len(data))
+    return _compiled(function, leading_sharding(data), model, data)
+
+
+@partial(jax.jit, static_argnames=("function", "sharding"))
+def _compiled(function: Any, sharding: Any, model: Absorbing, data: Observations) -> Any:
+    def summed(term: Any, one: Absorbing) -> Any:
+        """A sum over the rows, to which each device adds its own."""
+
+        def of_share(rows: Observations, one: Absorbing) -> Any:
+            return jax.tree.map(lambda leaf: leaf[None], term(one, rows))
+
+        return jax.tree.map(lambda leaf: leaf.sum(0), per_device(of_share, sharding, data, one))
+
+    return over_batch(partial(function, summed), model.batch_shape, model, points=len(data))
 
 
 def _explained(function: Any, model: Absorbing, data: Observations) -> Any:
@@ -134,17 +147,17 @@ def _logs_of_rows(model: Absorbing, data: Observations) -> Array:
     return _logs(*model._chain(), data, model, careful=True)[0]
 
 
-def _log_likelihood(model: Absorbing, data: Observations) -> Array:
-    return score(*model._chain(), data, model)[0]
+def _log_likelihood(summed: Any, model: Absorbing) -> Array:
+    return summed(lambda model, data: score(*model._chain(), data, model)[0], model)
 
 
-def _statistics(model: Absorbing, data: Observations) -> Statistics:
-    starts, times, moves = expectations(model, data)
+def _statistics(summed: Any, model: Absorbing) -> Statistics:
+    starts, times, moves = summed(expectations, model)
     return Statistics(starts[:-1], times, moves[:, :-1], moves[:, -1])
 
 
-def _em_step(model: Absorbing, data: Observations) -> Absorbing:
-    starts, times, moves = expectations(model, data)
+def _em_step(summed: Any, model: Absorbing) -> Absorbing:
+    starts, times, moves = summed(expectations, model)
     rates = maximised(times, moves, model._chain()[1][:-1])
     return model._from_parts(starts, rates[:, :-1], rates[:, -1])
 

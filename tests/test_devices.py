@@ -1,0 +1,113 @@
+"""Several CPU devices, two processes, and lowering for a GPU."""
+
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import phjax as ph
+
+SETUP = """
+import re, sys
+import jax, numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", {cache!r})
+{devices}
+import phjax as ph
+
+x = np.random.default_rng(0).exponential(size=40_000)
+rates, capitals = np.linspace(1.0, 3.0, 4000), np.linspace(0, 5, 20)
+
+def sharded(values, kind):
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
+    sharding = NamedSharding(mesh, PartitionSpec("rows"))
+    return jax.make_array_from_callback(values.shape, sharding, lambda index: values[index])
+
+def ruin(rates):
+    return ph.CramerLundberg(ph.exponential(rates), 0.5).ruin_probability(capitals)
+
+def likelihood(x):
+    return ph.log_likelihood(ph.exponential(2.0), x)
+
+def em(x):
+    return ph.em_step(ph.exponential(2.0), x).T[0, 0]
+
+CASES = [
+    (likelihood, x, len(x) * np.log(2) - 2 * x.sum()),
+    (em, x, -1 / x.mean()),
+    (ruin, rates, 0.5 / rates[:, None] * np.exp(np.outer(0.5 - rates, capitals))),
+]
+
+def check(result, expected):
+    for shard in result.addressable_shards:
+        np.testing.assert_allclose(shard.data, np.asarray(expected)[shard.index], rtol=1e-11)
+        assert result.ndim == 0 or len(shard.data) == len(result) // 4
+"""
+
+
+def start(devices, body, *arguments):
+    program = SETUP.format(cache=jax.config.jax_compilation_cache_dir, devices=devices) + body
+    return subprocess.Popen(
+        [sys.executable, "-c", program, *arguments], stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(*processes):
+    try:
+        for process in processes:
+            errors = process.communicate(timeout=600)[1]
+            assert process.returncode == 0, errors
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_sharded_work_is_right_and_gathers_nothing():
+    body = """
+for function, values, expected in CASES:
+    values_on_devices = sharded(values, AxisType.Auto)
+    compiled = jax.jit(function).lower(values_on_devices).compile()
+    assert not re.search("all-gather|all-to-all|collective-permute", compiled.as_text())
+    check(compiled(values_on_devices), expected)
+    check(function(sharded(values, AxisType.Explicit)), expected)
+"""
+    finish(start('jax.config.update("jax_num_cpu_devices", 4)', body))
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    devices = f"""
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_compilation_cache", False)
+jax.distributed.initialize("{address}", 2, int(sys.argv[1]), coordinator_bind_address="{address}")
+"""
+    body = """
+for function, values, expected in CASES:
+    check(function(sharded(values, AxisType.Auto)), expected)
+"""
+    finish(*(start(devices, body, rank) for rank in "01"))
+
+
+def test_distributions_and_fitting_lower_for_cuda():
+    def everything(x):
+        law = ph.coxian(x[:2], x[2:3])
+        count = ph.negative_binomial(2, x[2])
+        pair = ph.MultivariatePhaseType(law.pi, law.T, [[1, 0], [1, 1]])
+        return (
+            [law.pdf(x), law.hazard(x), law.mgf(x), law.tail_mean(x), law.var()],
+            [count.logpmf(x), count.quantile(x), count.pgf(x), ph.random_sum(count, law)],
+            [pair.copula(x[:2]), pair.logpdf(x[:2]), pair.cov(), pair.sample(jax.random.key(0))],
+            [ph.em_step(law, x), ph.em_step(law, ph.Observations(x, upper=2 * x))],
+        )
+
+    traced = jax.jit(everything).trace(np.full(1000, 0.5, np.float32))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)

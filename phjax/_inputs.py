@@ -36,6 +36,7 @@ def as_float(value: Numbers, name: str, like: Any = None) -> Array:
         value = jnp.asarray(value) if arrays else to_numpy(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise ValueError(f"`{name}` is complex. Pass real numbers.")
+    dtype: Any
     floating = jnp.issubdtype(value.dtype, jnp.floating)
     if floating and own_precision and not getattr(value, "weak_type", False):
         dtype = np.promote_types(
@@ -67,7 +68,7 @@ def as_floats(**values: Numbers) -> tuple[Array, ...]:
 
 def to_numpy(value: Any, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -89,7 +90,7 @@ def _entry(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def require(valid: Array, values: Array, name: str, demand: str) -> Array:
+def require(valid: Any, values: Any, name: str, demand: str) -> Array:
     """`values`, which must be `valid` entry by entry; `demand` says what would make them so.
 
     Concrete: raises "`rate[2]` is -1.0, but <demand>." Traced: NaN there, in derivatives too.

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 # A GPU would otherwise multiply float32 as TF32, with three digits.
@@ -40,7 +41,7 @@ def in_value(exact: Array, differentiable: Array) -> Array:
     return lax.stop_gradient(exact) + (differentiable - lax.stop_gradient(differentiable))
 
 
-def rounding(terms: int, dtype: jnp.dtype) -> float:
+def rounding(terms: int, dtype: DTypeLike) -> float:
     """The relative error that rounding alone can leave in a sum of so many terms."""
     return 4 * terms**0.5 * float(jnp.finfo(dtype).eps)
 

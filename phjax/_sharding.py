@@ -29,5 +29,7 @@ def per_device(
         return function(split, whole)
     if AxisType.Explicit in sharding.mesh.axis_types:
         split = jax.reshard(split, sharding)
-    specs = {"in_specs": (sharding.spec, PartitionSpec()), "out_specs": sharding.spec}
-    return jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)(split, whole)
+    specs = sharding.spec, PartitionSpec()
+    return jax.shard_map(
+        function, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False
+    )(split, whole)

@@ -166,7 +166,7 @@ def ruin(
 def trace(
     values: Posterior | Numbers, *, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """A line for each chain of `values`, of shape (chains, draws). A `Posterior` shows its median."""
+    """A line for each chain of (chains, draws) `values`. A `Posterior` shows its median."""
     if isinstance(values, Posterior):
         values, label = values.draws.quantile(0.5), label or "median of the distribution"
     values = np.atleast_2d(as_float(values, "values"))
@@ -248,7 +248,7 @@ def _curve(
     (line,) = ax.plot(x, members.mean(0), label=label or ("mean" if batch else "model"), **style)
     if batch:
         band = np.quantile(members, [outside, 1 - outside], axis=0)
-        shade = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+        shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(x, *band, label=f"{100 * level:g}% band", **shade)
 
 

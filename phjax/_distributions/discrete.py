@@ -95,7 +95,7 @@ class DiscretePhaseType(Absorbing):
         return _moments(self, _inputs.whole(k, "k", least=0))
 
     def pgf(self, z: Numbers) -> Array:
-        """E z^N. Where the series diverges it is infinite for positive `z`, and NaN for negative."""
+        """E z^N. Where the series diverges it is infinite, or NaN if `z` is negative."""
         return self._at(_pgf, z, "z")
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Int[Array, "..."]:

@@ -38,7 +38,7 @@ class DiscreteMultivariatePhaseType(joint.Joint):
         return self._at_points(joint.log_piece, k, "k")
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Int[Array, "..."]:
-        """Independent draws, of shape `batch_shape + shape + (components,)`, by simulating paths."""
+        """Simulated draws, of shape `batch_shape + shape + (components,)`."""
         return as_counts(self._simulate(key, shape))
 
     @property

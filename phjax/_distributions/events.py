@@ -60,7 +60,7 @@ def passing(
     discrete: bool,
     careful: bool = True,
 ) -> Wide:
-    """The mass left when the chain runs for each gap in turn, and is weighted by a mask after it."""
+    """The mass left when the chain runs for each gap in turn, and is masked after each."""
 
     def formula(numbers: Arithmetic, gaps: Array, masks: Array) -> Any:
         move = numbers.power if discrete else numbers.advance

@@ -79,7 +79,7 @@ class Joint(Absorbing):
             )
         return self._at(formula, x, name, event_rank=1)
 
-    def _time_in(self, inside: np.ndarray) -> Any:
+    def _time_in(self, inside: Any) -> Any:
         return _restricted(self, tuple(inside.tolist()))
 
     def _simulate(self, key: PRNGKeyArray, shape: int | tuple[int, ...]) -> Array:

@@ -69,7 +69,7 @@ class MultivariatePhaseType(joint.Joint):
         return _total(self)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
-        """Independent draws, of shape `batch_shape + shape + (components,)`, by simulating paths."""
+        """Simulated draws, of shape `batch_shape + shape + (components,)`."""
         return self._simulate(key, shape)
 
     @property

@@ -5,6 +5,7 @@ term by term it would be slower, so each takes its derivatives from the matrix f
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
@@ -33,11 +34,11 @@ def _derivatives_of(
 ) -> Callable[[Callable], Callable[..., Array]]:
     def decorate(written_out: Callable[..., Array]) -> Callable[..., Array]:
         def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            return function(*primals), jvp_along(matrix_form, primals, tangents)[1]
+            return fused(*primals), jvp_along(matrix_form, primals, tangents)[1]
 
-        function = jax.custom_jvp(written_out)
-        function.defjvp(rule, symbolic_zeros=True)
-        return function
+        fused: Any = jax.custom_jvp(written_out)
+        fused.defjvp(rule, symbolic_zeros=True)
+        return fused
 
     return decorate
 
@@ -67,7 +68,7 @@ def product(A: Float[Array, "s s"], B: Float[Array, "s n"]) -> Float[Array, "s n
     """A B."""
     if len(A) > (_SMALL if B.shape[1] > len(A) else _SMALL // 2):
         return dot(A, B)
-    return sum((A[:, k, None] * B[k] for k in range(1, len(A))), A[:, 0, None] * B[0])
+    return reduce(jnp.add, [A[:, k, None] * B[k] for k in range(len(A))])
 
 
 def _series(terms: Array, r: Array) -> Array:
@@ -91,7 +92,7 @@ def inner(
     """The inner product of column i with column cell[i] of the table."""
     if len(table) > _SMALL:
         return _inner(columns, table, cell)
-    return sum(row * _take(entries, cell) for row, entries in zip(columns, table, strict=True))  # type: ignore[return-value]
+    return reduce(jnp.add, [columns[k] * _take(table[k], cell) for k in range(len(table))])
 
 
 @_derivatives_of(lambda table, cell, r: (_take(table.T, cell) * _powers(r, len(table))).sum(-1))

@@ -24,7 +24,7 @@ _WIDE_BLOCK = 16
 
 
 class Arithmetic(Protocol):
-    """What a formula is written in. Its numbers offer `+`, `@`, `sum`, indexing, and `*` by arrays."""
+    """What a formula is written in. Its numbers offer `@`, `sum`, indexing, and `*` by arrays."""
 
     def lift(self, values: Array) -> Any:
         """An array as numbers of this arithmetic."""

@@ -8,6 +8,7 @@ underflows. Beyond a given number of steps, its reach, the result is zero. The c
 
 import math
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +61,7 @@ def advance(rows: Float[Array, "n s"], Q: Float[Array, "s s"], x: Float[Array, "
     m, r, weight = _split(q * x, REACH)
     first = rows.T * weight
 
-    def horner(total: Array, k: Array) -> tuple[Array, None]:
+    def horner(total: Array, k: Any) -> tuple[Array, None]:
         return first + fused.product(P.T, total) * (r / k), None
 
     total, _ = lax.scan(horner, first, np.arange(_terms(P) - 1, 0, -1, dtype=Q.dtype))
@@ -133,7 +134,7 @@ def _digit_powers(M: Array, base: int, digits: int) -> tuple[Array, Array]:
     """M^(j base^d) at [d, j], and M^(base^digits). Any lower power is a short product of these."""
 
     def stack(matrix: Array, _: None) -> tuple[Array, Array]:
-        identity = np.eye(len(M), dtype=M.dtype)
+        identity: Any = np.eye(len(M), dtype=M.dtype)
         last, powers = lax.scan(
             lambda power, _: (fused.product(power, matrix), power), identity, length=base
         )
@@ -152,7 +153,7 @@ def _series(P: Array, start: Array) -> tuple[Array, Array]:
     (low, high), _ = _digit_powers(P, base, 2)
     E = _einsum("hst,htu->su", high, _einsum("hl,ltu->htu", weights.reshape(base, base), low))
     rows = _einsum("ht,ltu->hlu", dot(start, high), low).reshape(base**2, -1)
-    return stochastic(E), (weights[:, None] * rows)[:count]
+    return stochastic(E), (rows * weights[:, None])[:count]
 
 
 def _table(E: Array, ends: Array, base: int) -> tuple[Array, Array]:
@@ -167,7 +168,7 @@ def _table(E: Array, ends: Array, base: int) -> tuple[Array, Array]:
 def _climb(columns: Array, E: Array, m: Array, reach: float) -> Array:
     """Column i, read as a row, times E^m[i]: by the binary digits of m, which is below `reach`."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         columns, E, m = state
         half = jnp.floor(m / 2)
         columns = jnp.where(m > 2 * half, fused.product(E.T, columns), columns)
@@ -176,4 +177,4 @@ def _climb(columns: Array, E: Array, m: Array, reach: float) -> Array:
     digits = math.ceil(math.log2(reach))
     shape = 2 * (math.ceil(digits**0.5),)
     places = 2.0 ** np.minimum(np.arange(math.prod(shape)), digits - 1).reshape(shape)
-    return repeat(step, (columns, E, m), places.astype(m.dtype) <= worst(m))[0]
+    return repeat(step, (columns, E, m), worst(m) >= places.astype(m.dtype))[0]

@@ -37,9 +37,6 @@ class Wide(eqx.Module):
         mantissa = self.mantissa * factor
         return Wide(mantissa, jnp.broadcast_to(self.exponent, mantissa.shape))
 
-    def __add__(self, other: "Wide") -> "Wide":
-        return jax.tree.map(lambda *pair: jnp.stack(pair, -1), self, other).sum(-1)
-
     def __matmul__(self, other: "Wide") -> "Wide":
         left, right = self[:, None, :], jax.tree.map(lambda leaf: leaf.T[None], other)
         live = (left.mantissa != 0).astype(jnp.int8) + (right.mantissa != 0)
@@ -170,5 +167,5 @@ def _climb(rows: Wide, E: Wide, x: Array, level: Array) -> Wide:
         return lax.scan(jax.checkpoint(step, prevent_cse=False), state, length=32)[0]
 
     levels = worst(jnp.where(x > 0, top - level, 0))
-    needed = np.arange(0, 2 * info.maxexp + info.nmant, 32) < levels
+    needed = levels > np.arange(0, 2 * info.maxexp + info.nmant, 32)
     return repeat(stride, (rows, E, level), needed)[0]

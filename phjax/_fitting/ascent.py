@@ -84,7 +84,7 @@ class _State(NamedTuple):
     short: Array
     long: Array
     history: Array
-    count: Array
+    length: Array
     evaluations: Array
     stalled: Array
     lost: Array
@@ -104,12 +104,12 @@ def _round(
         return state.roots + state.step * state.direction * state.scales
 
     def recorded(state: _State, value: Array) -> _State:
-        gain = value - state.history[jnp.maximum(state.count - _WINDOW, 0)]
+        gain = value - state.history[jnp.maximum(state.length - _WINDOW, 0)]
         return state._replace(
             value=value,
-            history=state.history.at[state.count].set(value),
-            count=state.count + 1,
-            stalled=~jnp.isfinite(value) | ((state.count >= _WINDOW) & (gain < tolerance)),
+            history=state.history.at[state.length].set(value),
+            length=state.length + 1,
+            stalled=~jnp.isfinite(value) | ((state.length >= _WINDOW) & (gain < tolerance)),
         )
 
     def em(state: _State, result: Evaluation) -> _State:
@@ -169,7 +169,9 @@ def _round(
         return state._replace(evaluations=state.evaluations + 1)
 
     def unfinished(state: _State) -> Array:
-        return ~state.stalled & (state.count <= em_steps + steps) & (state.evaluations < 6 * _ROUND)
+        return (
+            ~state.stalled & (state.length <= em_steps + steps) & (state.evaluations < 6 * _ROUND)
+        )
 
     one, zeros, none = jnp.ones((), table.dtype), jnp.zeros_like(table), jnp.int32(0)
     history = jnp.zeros(2 * _ROUND + 1, table.dtype)
@@ -194,7 +196,7 @@ def _round(
     return (
         objective.table(state.roots, ties),
         state.history,
-        state.count,
+        state.length,
         state.stalled,
         slope,
         state.lost,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .observations import Observations
+from .observations import Observations, host_columns
 
 
 class Empirical(NamedTuple):
@@ -21,16 +21,8 @@ class Empirical(NamedTuple):
 
 
 def empirical(data: Observations) -> Empirical:
-    """Turnbull's estimate, by EM on the hazards. Without intervals one step gives Kaplan-Meier's."""
-    keep = np.asarray(data.weights) > 0
-    x, upper, weights, left, right = (
-        np.broadcast_to(np.asarray(default if column is None else column, float), keep.shape)[keep]
-        for column, default in zip(
-            (data.x, data.upper, data.weights, data.left_truncation, data.right_truncation),
-            (0, 0, 0, 0, np.inf),
-            strict=True,
-        )
-    )
+    """Turnbull's estimate, by EM on the hazards. Without intervals one step is Kaplan-Meier."""
+    x, upper, left, right, weights = host_columns(data)
     # Cell 2j is the point edges[j], and cell 2j + 1 the open interval after it. A row could lie in
     # the cells first to last, and was at risk of being recorded in the cells entry to leave.
     edges = np.unique(np.concatenate([x, upper, left, right, [np.inf]]))

@@ -46,7 +46,7 @@ def standard_error(
         direction.flat[entry] = 1
         return np.ravel(_bend(objective, roots, labels, GRADIENT, direction)[1])[free]
 
-    information = -np.outer(scales, scales) * np.array([column(entry) for entry in free])
+    information = -np.outer(scales, scales) * np.array([column(entry) for entry in free.tolist()])
     curvatures, axes = np.linalg.eigh((information + information.T) / 2)
 
     def at(roots: Array) -> Array:

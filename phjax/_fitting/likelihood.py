@@ -148,7 +148,11 @@ def _logs_of_rows(model: Absorbing, data: Observations) -> Array:
 
 
 def _log_likelihood(summed: Any, model: Absorbing) -> Array:
-    return summed(lambda model, data: score(*model._chain(), data, model)[0], model)
+    def term(model: Absorbing, data: Observations) -> Array:
+        start, moves = model._chain()
+        return score(start, moves, data, model)[0]
+
+    return summed(term, model)
 
 
 def _statistics(summed: Any, model: Absorbing) -> Statistics:
@@ -173,14 +177,15 @@ def expectations(model: Absorbing, data: Observations) -> tuple[Array, Array, Ar
     slopes, seen = jax.grad(complete, (0, 1), has_aux=True)(start, moves)
     # If the model cannot produce a row, there is nothing to expect of that row's path.
     return jax.tree.map(
-        partial(poisoned, valid=jnp.isfinite(seen)), counts(start, moves, *slopes, data, model)
+        partial(poisoned, valid=jnp.isfinite(seen)), counts(start, moves, slopes, data, model)
     )
 
 
 def counts(
-    start: Array, moves: Array, d_start: Array, d_moves: Array, data: Observations, like: Absorbing
+    start: Array, moves: Array, slopes: tuple[Array, Array], data: Observations, like: Absorbing
 ) -> tuple[Array, Array, Array]:
     """The expectations, from the gradient of the `seen` and `unseen` parts of the score."""
+    d_start, d_moves = slopes
     starts = (start * d_start).at[-1].add(zero_weight(data))
     if like._discrete:
         used = (moves * d_moves)[:-1]

@@ -90,7 +90,7 @@ def _fit_from(
         if optimizer is not None:
             run = _descend(optimizer, rows, model, start, steps, tolerance, bar)
         else:
-            budget = {"em_steps" if method == "EM" else "gradient_steps": steps}
+            budget: dict[str, Any] = {"em_steps" if method == "EM" else "gradient_steps": steps}
             run = ascend(objective, Run(start), tolerance=tolerance, advance=bar.update, **budget)
     if run.value == -np.inf:
         require_possible(model, data)

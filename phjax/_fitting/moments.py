@@ -39,8 +39,8 @@ def match_moments(moments: Numbers) -> PhaseType:
         )
     if len(raw) > 2 and scaled[2] <= scaled[1] ** 2:
         raise ValueError(
-            f"`moments[2]` is {raw[2]}, but it must exceed m2^2 / m1 = {raw[1] ** 2 / mean}, as for "
-            "any spread-out distribution of positive values. Pass raw moments, not central."
+            f"`moments[2]` is {raw[2]}, but it must exceed m2^2 / m1 = {raw[1] ** 2 / mean}, as "
+            "for any spread-out distribution of positive values. Pass raw moments, not central."
         )
 
     tolerance = max(1e-11, 8 * float(np.finfo(given.dtype).eps))

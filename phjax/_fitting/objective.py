@@ -68,7 +68,7 @@ class Objective(eqx.Module):
         return self._settled(roots**2, ties, jnp.ones(len(ties), roots.dtype))
 
     def _settled(self, table: Array, ties: Array, times: Array) -> Array:
-        """Probabilities sum to 1. Tied phases take the mean of their rates, and none is too fast."""
+        """Probabilities sum to 1. Tied phases take their mean rate, and none is too fast."""
         totals = table.sum(-1, keepdims=True)
         if self.like._discrete:
             return table / totals
@@ -94,7 +94,7 @@ class Objective(eqx.Module):
         def add_block(i: Array, sums: Any) -> Any:
             data = jax.tree.map(lambda column: column[i], self.blocks)
             slopes, value = jax.grad(weighted, (0, 1), has_aux=True)(start, moves, data)
-            expected = counts(start, moves, *slopes, data, self.like)
+            expected = counts(start, moves, slopes, data, self.like)
             return jax.tree.map(jnp.add, sums, (value, slopes, expected))
 
         sums = start[0], (start, moves), (start, start[1:], moves[1:])

@@ -90,6 +90,15 @@ def as_observations(data: Any, name: str = "data", like: Any = None) -> Observat
     return data if isinstance(data, Observations) else Observations(as_float(data, name, like))
 
 
+def host_columns(data: Observations) -> list[np.ndarray]:
+    """x, upper, both truncations and the weights in NumPy, for the rows that have any weight."""
+    rows = len(data)
+    left = np.zeros(rows) if data.left_truncation is None else data.left_truncation
+    right = np.full(rows, np.inf) if data.right_truncation is None else data.right_truncation
+    columns = [np.asarray(c, float) for c in (data.x, data.upper, left, right, data.weights)]
+    return [column[columns[-1] > 0] for column in columns]
+
+
 def _column(value: Numbers, name: str, x: Array) -> Array:
     column = as_float(value, name, x.dtype)
     if column.shape not in ((), x.shape[:1]):

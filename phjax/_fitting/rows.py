@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._inputs import unchecked
-from .observations import Observations
+from .observations import Observations, host_columns
 
 _BLOCKS = 8
 _SMALLEST_BLOCK = 512
@@ -31,23 +31,14 @@ class Rows:
     @classmethod
     def of(cls, data: Observations, discrete: bool) -> "Rows":
         """From concrete observations. Rows of no weight are dropped."""
-        weights = np.asarray(data.weights, float)
-        left = 0.0 if data.left_truncation is None else data.left_truncation
-        right = np.inf if data.right_truncation is None else data.right_truncation
-        x, upper = (np.asarray(column, float)[weights > 0] for column in (data.x, data.upper))
-        left, right = (
-            np.broadcast_to(np.asarray(edge, float), weights.shape)[weights > 0]
-            for edge in (left, right)
-        )
+        x, upper, left, right, weights = host_columns(data)
         if (upper == np.inf).all() and (right == np.inf).all():
             raise ValueError(
                 "Every value in `data` is right-censored, so the likelihood grows without end as "
                 "the rates fall to zero. At least one value must be exact or have an upper bound."
             )
         size = weights.sum()
-        rows = cls(
-            x, upper, left, right, weights[weights > 0] / size, 1, size, discrete, data.x.dtype
-        )
+        rows = cls(x, upper, left, right, weights / size, 1, size, discrete, data.x.dtype)
         rows = rows._merged(np.column_stack(rows._columns), average=False)
         values, weights = rows.typical()
         unit = 1.0 if discrete else float(np.average(values, weights=weights))

@@ -33,7 +33,7 @@ def search(
     effort: int,
     advance: Callable[[int], Any],
 ) -> list[Candidate]:
-    """The few best optima on `rows`, best first, from `effort` starts and as many variations or more.
+    """The few best optima on `rows`, best first, from `effort` starts and their variations.
 
     Losers are dropped after a few dozen steps. The variations go on while they find better optima.
     """
@@ -45,7 +45,11 @@ def search(
             if candidate.run.converged:
                 return candidate
             with jax.enable_x64(x64):
-                options = {"tolerance": _TOLERANCE, "persistent": False, "advance": advance} | steps
+                options: dict[str, Any] = {
+                    "tolerance": _TOLERANCE,
+                    "persistent": False,
+                    "advance": advance,
+                } | steps
                 return candidate._replace(run=ascend(objective, candidate.run, **options))
 
         # The first climbs alone, so that it alone compiles. The order of results is fixed.

@@ -62,7 +62,7 @@ class Starts:
     def _chain(self) -> np.ndarray:
         """From slow phases to fast ones, of which some make an Erlang law."""
         p, rng = self.phases, self.rng
-        equal = rng.integers(0, p + 1)
+        equal = int(rng.integers(0, p + 1))
         body = np.full(equal, self._times(1, anywhere=0)[0] / max(equal, 1))
         means = np.sort(np.append(self._times(p - equal), body))
         means[-1] = max(means[-1], self.values[-1] / 100)
@@ -169,7 +169,7 @@ def _stepping(start: Start) -> Start:
 
 
 def mixed(rng: np.random.Generator, table: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """`table`, with a random share of each row spread over the `allowed` entries: none stays zero."""
+    """`table`, with a random share of each row spread over all its `allowed` entries."""
     share = 10 ** rng.uniform(-2.5, -0.3)
     noise = (1e-3 + rng.exponential(size=table.shape) ** 3) * allowed
     totals = table.sum(-1, keepdims=True)

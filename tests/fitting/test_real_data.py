@@ -1,4 +1,4 @@
-"""`fit` with its defaults against the best log-likelihoods known from other packages and searches."""
+"""`fit` with its defaults against the best log-likelihoods that were known before."""
 
 import numpy as np
 import pytest

@@ -1,0 +1,24 @@
+"""Time phjax against its peers, in float64, on whichever backend JAX picks.
+
+Name parts to run only those: python experiments/benchmark.py baseline peers
+"""
+
+import os
+import sys
+
+import jax
+from benchmarks import baseline, cliffs, peers, scaling
+
+PARTS = {"baseline": baseline.run, "peers": peers.run, "cliffs": cliffs.run, "scaling": scaling.run}
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or list(PARTS)
+    if not set(chosen) <= set(PARTS):
+        sys.exit(f"The parts are: {', '.join(PARTS)}")
+    device = jax.devices()[0]
+    print(
+        f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), {os.cpu_count()} cores"
+    )
+    jax.jit(jax.numpy.sin)(1.0)  # The compiler's own start-up is charged to nobody.
+    for part in chosen:
+        PARTS[part]()

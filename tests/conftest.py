@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -5,7 +6,12 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-# Compilation is most of the suite's time. Modules, workers and later runs share it.
+# Compilation is most of the suite's time. These flags halve it (`XLA_FLAGS= make test` does without
+# them), and modules, workers and later runs share a cache.
+QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 

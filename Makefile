@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN = .venv/bin
-STUDIES = danish_fire bladt_gonzalez_lauritzen credible_coverage standard_error_coverage \
-	eisele sensitivity neural_survival sharding default_prior
+STUDIES = bladt_gonzalez_lauritzen eisele sensitivity neural_survival sharding danish_fire \
+	standard_error_coverage credible_coverage default_prior
 
-.PHONY: demo test lint docs install-test bench experiments
+.PHONY: demo test lint docs install-test bench experiments $(STUDIES)
 
 demo: .venv/experiments.ready
 	$(BIN)/python experiments/danish_fire.py
@@ -27,7 +27,12 @@ bench: .venv/experiments.ready
 	$(BIN)/python experiments/benchmark.py $(PARTS)
 
 experiments: .venv/experiments.ready
-	set -e; for study in $(STUDIES); do echo "== $$study"; $(BIN)/python experiments/$$study.py; done
+	$(MAKE) -j 2 $(STUDIES)
+
+$(STUDIES): .venv/experiments.ready
+	mkdir -p results
+	$(BIN)/python experiments/$@.py > results/$@.txt
+	@cat results/$@.txt
 
 .venv/experiments.ready: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -9,19 +9,19 @@ import phjax as ph
 SAMPLES = 100
 
 
-def draws(law, phases, prior, seed):
+def draws(law, phases, seed):
     x = law.rvs(250, random_state=np.random.default_rng(seed))
     run = {"chains": 1, "warmup": 200, "draws": 1000, "progress": False}
-    return ph.gibbs(jax.random.key(seed), x, phases, prior=prior, **run).draws
+    return ph.gibbs(jax.random.key(seed), x, phases, **run).draws
 
 
 def poisson(seed):
-    return ph.CramerLundberg(draws(CLAIMS, 4, ph.Prior(), seed), arrival_rate=0.3)
+    return ph.CramerLundberg(draws(CLAIMS, 4, seed), arrival_rate=0.3)
 
 
 def renewal(seed):
-    waits = draws(ERLANG_WAITS, 3, ph.HyperPrior(), SAMPLES + seed)
-    return ph.SparreAndersen(draws(CLAIMS, 5, ph.HyperPrior(), seed), waits)
+    waits = draws(ERLANG_WAITS, 3, SAMPLES + seed)
+    return ph.SparreAndersen(draws(CLAIMS, 5, seed), waits)
 
 
 for name, model, waits in [("3.1", poisson, POISSON_WAITS), ("3.3", renewal, ERLANG_WAITS)]:

@@ -227,5 +227,5 @@ def require_concrete(**values: Any) -> None:
         if is_traced(value):
             raise ValueError(
                 f"`{name}` is traced, but this function needs concrete values. Call it outside "
-                "`jit`, `vmap` and `grad`; single steps such as `em_step` work inside them."
+                "`jit`, `vmap` and `grad`. Inside them, use `em_step` or `gibbs_step`."
             )

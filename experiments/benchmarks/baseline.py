@@ -43,10 +43,10 @@ def pair_log_likelihood(law, pairs):
     """Eisele's Corollary 4, for pairs with no zero or tie."""
 
     def density(pair):
-        low, high = pair.min(), pair.max()
+        gaps = jnp.diff(jnp.sort(pair), prepend=0)
+        first, second = jax.vmap(expm)(law.T * gaps[:, None, None])
         running = jnp.asarray(law.sets)[pair.argmin()]
-        both = law.pi @ expm(law.T * low) * law.sets.all(0)
-        return both @ law.T * ~running @ expm(law.T * (high - low)) @ -law.T.sum(1)
+        return (law.pi @ first * law.sets.all(0)) @ law.T * ~running @ second @ -law.T.sum(1)
 
     return jnp.log(jax.vmap(density)(pairs)).sum()
 

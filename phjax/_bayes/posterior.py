@@ -48,7 +48,7 @@ class Posterior(eqx.Module):
         self, draws: int, *, devices: Sequence[Any] | None = None, progress: bool = True
     ) -> "Posterior":
         """This run with `draws` more in each chain, just as one longer run would have given."""
-        _require_concrete(self)
+        _inputs.require_concrete(posterior=self)
         mesh = mesh_of(devices, len(self.draws))
         chains, new = run(self._chains, self.prior, _inputs.whole(draws, "draws"), mesh, progress)
         old = self.draws, self._accepted
@@ -64,7 +64,10 @@ class Posterior(eqx.Module):
         try:
             import arviz
         except ImportError as error:
-            raise ImportError("`to_arviz` needs ArviZ: pip install 'phjax[arviz]'") from error
+            raise ImportError(
+                "`to_arviz` needs ArviZ. Install it with `pip install arviz`, or with phjax's "
+                "`arviz` extra: `pip install '.[arviz]'` in its checkout."
+            ) from error
         for name, values in functionals.items():
             if np.shape(values)[:2] != self.draws.batch_shape:
                 raise ValueError(
@@ -158,7 +161,7 @@ def gibbs(
         >>> posterior.draws.sf([1.0, 2.0, 3.0]).shape
         (4, 1000, 3)
     """
-    _require_concrete(key, data, prior, initial)
+    _inputs.require_concrete(key=key, data=data, prior=prior, initial=initial)
     draws, chains = _inputs.whole(draws, "draws"), _inputs.whole(chains, "chains")
     warmup, thin = _inputs.whole(warmup, "warmup", least=0), _inputs.whole(thin, "thin")
     mesh_of(devices, chains)
@@ -194,11 +197,3 @@ def _first_states(
     seeds = jax.random.bits(key, (chains, 2), jnp.uint32)
     axis = 0 if initial is not None and initial.batch_shape else None
     return seeds, jax.vmap(one, (0, axis))(seeds, initial)
-
-
-def _require_concrete(*values: Any) -> None:
-    if _inputs.is_traced(values):
-        raise ValueError(
-            "`gibbs` and `extend` need concrete values. Under jit, vmap or scan, use `gibbs_init` "
-            "and `gibbs_step`. Their draws have no derivative."
-        )

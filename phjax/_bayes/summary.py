@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import Numbers, as_float, is_traced, probability
+from .._inputs import Numbers, as_float, is_traced, probability, require_concrete
 
 FEWEST_DRAWS = 4
 _MOST_ROWS = 30
@@ -80,8 +80,7 @@ def summarize(values: Numbers, levels: Numbers = (0.025, 0.25, 0.5, 0.75, 0.975)
         >>> print(f"{summary.mean_error:.2f} {summary.rhat:.2f}")
         0.02 1.00
     """
-    if is_traced(values, levels):
-        raise ValueError("`summarize` needs concrete `values`. Call it outside jit, vmap and grad.")
+    require_concrete(values=values, levels=levels)
     values = as_float(values, "values")
     probability(as_float(levels, "levels"), "levels")
     levels = tuple(np.ravel(levels).astype(float).tolist())

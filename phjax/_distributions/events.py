@@ -26,19 +26,29 @@ def log_between(
     *,
     discrete: bool,
     intervals: bool,
+    kinds: int,
     careful: bool = True,
 ) -> Float[Array, " n"]:
     """log P(lower < X <= upper), or the log density where the two are equal.
 
     A negative `lower` takes in the atom. Unless `intervals`, every event is a value or reaches to
-    one end of the line, which is much cheaper. `careful` is as in `evaluate`.
+    one end of the line, which is much cheaper, and needs only the first `kinds` of `ends`.
+    `careful` is as in `evaluate`.
     """
     vectors = ends(moves[:-1, -1])
     exact, unbounded, from_below = lower == upper, upper == jnp.inf, lower < 0
     kind = jnp.where(exact, DENSITY, jnp.where(unbounded, SURVIVAL, ABSORBED))
     if not intervals and not discrete:
         x = jnp.where(kind == ABSORBED, upper, lower)
-        logs = flow(start, moves, vectors, x, kind, log=True, careful=careful)
+        logs = flow(
+            start,
+            moves,
+            vectors[:kinds],
+            x,
+            jnp.minimum(kind, kinds - 1),
+            log=True,
+            careful=careful,
+        )
         return jnp.where(from_below & unbounded, 0, logs)
 
     # Survive to the lower end, then be absorbed within the width: no difference of two tails.

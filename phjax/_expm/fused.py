@@ -5,7 +5,7 @@ term by term it would be slower, so each takes its derivatives from the matrix f
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -95,7 +95,12 @@ def inner(
     return reduce(jnp.add, [columns[k] * _take(table[k], cell) for k in range(len(table))])
 
 
-@_derivatives_of(lambda table, cell, r: (_take(table.T, cell) * _powers(r, len(table))).sum(-1))
+@partial(jax.checkpoint, prevent_cse=False)  # The powers are quicker to redo than to keep.
+def _polynomial(table: Array, cell: Array, r: Array) -> Array:
+    return (_take(table.T, cell) * _powers(r, len(table))).sum(-1)
+
+
+@_derivatives_of(_polynomial)
 def polynomial(
     table: Float[Array, "terms cells"], cell: Int[Array, " n"], r: Float[Array, " n"]
 ) -> Float[Array, " n"]:

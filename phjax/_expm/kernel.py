@@ -108,8 +108,13 @@ def flow(
     inside = jnp.where((x >= 0) & (x < jnp.inf), x, 0)
     values = _compiled_flow(start, Q, ends, inside, kind, log, careful)
     limit = plain.widened(start.sum() * ends[:, -1] + 0 * Q.sum())
-    values = jnp.where(x == jnp.inf, (limit.log() if log else limit.value())[kind], values)
+    values = jnp.where(x == jnp.inf, _of_kind(limit.log() if log else limit.value(), kind), values)
     return poisoned(values, ~jnp.isnan(x + 0 * (start.sum() + Q.sum())))
+
+
+def _of_kind(values: Array, kind: Array) -> Array:
+    """values[kind]. A gather would keep the loop around it from being vectorised."""
+    return lax.select_n(kind, *(jnp.broadcast_to(value, kind.shape) for value in values))
 
 
 def _flow(
@@ -127,11 +132,10 @@ def _flow(
         return plain.flow(start, Q, ends, x, kind, unlimited=not log)[:, None]
 
     if not log:  # What underflows on the way would underflow in the result.
-        return in_blocks(shortcut, (x, kind), _BLOCK)[:, 0] * size[kind]
-    return (
-        evaluate(formula, x, kind, needed=x > 0, careful=careful, shortcut=shortcut).log()[:, 0]
-        + jnp.log(size)[kind]
-    )
+        return in_blocks(shortcut, (x, kind), _BLOCK)[:, 0] * _of_kind(size, kind)
+    return evaluate(formula, x, kind, needed=x > 0, careful=careful, shortcut=shortcut).log()[
+        :, 0
+    ] + _of_kind(jnp.log(size), kind)
 
 
 def _flow_jvp(log: bool, careful: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -235,9 +235,9 @@ def _logs(start: Array, moves: Array, data: Observations, like: Absorbing, caref
             start, moves, data.x, sets=like._sets, discrete=discrete, careful=careful
         )[None]
     lower, upper = (jnp.concatenate(ends) for ends in zip(*_events(data, discrete), strict=True))
-    logs = log_between(
-        start, moves, lower, upper, discrete=discrete, intervals=data._intervals, careful=careful
-    )
+    kinds = 3 if data.left_truncation is not None else 2 if data._tails else 1
+    options: dict[str, Any] = {"discrete": discrete, "intervals": data._intervals, "kinds": kinds}
+    logs = log_between(start, moves, lower, upper, careful=careful, **options)
     return logs.reshape(-1, len(data))
 
 

@@ -38,7 +38,8 @@ class Observations(eqx.Module):
     weights: Float[Array, " rows"]
     left_truncation: Float[Array, " rows"] | None
     right_truncation: Float[Array, " rows"] | None
-    # Whether a row may be a bounded interval, which costs more than a value or a tail.
+    # Whether any row may be right-censored, or a bounded interval. Each possibility costs time.
+    _tails: bool = eqx.field(static=True)
     _intervals: bool = eqx.field(static=True)
 
     def __init__(
@@ -74,6 +75,7 @@ class Observations(eqx.Module):
         self.x, self.upper, self.weights, self.left_truncation, self.right_truncation = (
             jax.device_put(fields) if isinstance(x, np.ndarray) else fields
         )
+        self._tails = censored is not None or upper is not None
         self._intervals = upper is not None or right_truncation is not None
 
     @property

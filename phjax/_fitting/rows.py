@@ -135,6 +135,7 @@ class Rows:
             weights=jax.device_put(weights.astype(self.dtype)),
             left_truncation=left if self.left.any() else None,
             right_truncation=right if bounded else None,
+            _tails=True,
             _intervals=bool(bounded or ((self.x < self.upper) & (self.upper < np.inf)).any()),
         )
 

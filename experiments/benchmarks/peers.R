@@ -47,9 +47,7 @@ jobs <- list(
     data <- mapfit::data.frame.phase.time(x = input("x"))
     options <- modifyList(mapfit::emoptions(), list(maxiter = 10, reltol = 0))
     timed(function() {
-      fitted <- model$copy()
-      suppressMessages(suppressWarnings(fitted$emfit(data, options)))
-      fitted$alpha()
+      suppressMessages(suppressWarnings(model$copy()$emfit(data, options)))$alpha
     }, repeats = 10)
   },
   poisson = function() ruin_curves("exponential", list(rate = 0.8)),

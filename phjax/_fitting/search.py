@@ -52,9 +52,8 @@ def search(
                 } | steps
                 return candidate._replace(run=ascend(objective, candidate.run, **options))
 
-        # The first climbs alone, so that it alone compiles. The order of results is fixed.
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            return [climb(field[0]), *pool.map(climb, field[1:])]
+            return list(pool.map(climb, field))
 
     def heat(fresh: list[Start]) -> list[Candidate]:
         field = [Candidate(Run(padded(s.table, s.ties, like, rows)), s.structure) for s in fresh]
@@ -68,7 +67,11 @@ def search(
         table = without_padding(parent.run.point.table.astype(float), starts.phases)
         return starts.vary(Start(table, parent.structure), structure)
 
-    field = leaders(heat([starts.draw(structure) for _ in range(effort)]), _GENERATION)
+    fresh = [starts.draw(structure) for _ in range(effort)]
+    # One evaluation on this thread, or every worker would compile the same code.
+    first = Run(padded(fresh[0].table, fresh[0].ties, like, rows))
+    ascend(objective, first, tolerance=_TOLERANCE, persistent=False)
+    field = leaders(heat(fresh), _GENERATION)
     tried = fruitless = 0
     while starts.phases > 1 and fruitless < effort and tried < 4 * effort:
         best = field[0].run.value

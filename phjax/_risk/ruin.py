@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._distributions import PhaseType
-from .._distributions.formulas import SURVIVAL, ends, normalised, sojourns
+from .._distributions.events import SURVIVAL, ends
+from .._distributions.formulas import at_most, normalised, sojourns
 from .._expm import flow, generator, state_at
 from .._inputs import unchecked
 from .._linear import dot, occupation, reachable, rounding, subgenerator
@@ -25,10 +26,14 @@ def safety_loading(model: "ConstantPremium") -> Array:
     return jnp.where(outgo == 0, jnp.inf, (income - outgo) / jnp.where(outgo == 0, 1, outgo))
 
 
-def can_escape(model: "ConstantPremium") -> Bool[Array, ""]:
-    """Whether ruin is less than certain. A model of NaN escapes, and so stays NaN."""
+def _fate(model: "ConstantPremium") -> tuple[Bool[Array, ""], Array]:
+    """Whether ruin is less than certain, and its probability from an infinite capital.
+
+    A model of NaN escapes, and so stays NaN.
+    """
     start, losing = _prospects(model)
-    return ((start != 0) & ~losing).any()
+    escapes = ((start != 0) & ~losing).any()
+    return escapes, jnp.where(escapes, (start * losing).sum(), 1)
 
 
 def always_profits(model: "ConstantPremium") -> Bool[Array, ""]:
@@ -46,15 +51,14 @@ def log_probability(model: "ConstantPremium", capital: Array) -> Array:
 
 
 def required_capital(model: "ConstantPremium", probability: Array) -> Array:
-    ladder, escapes = model._ladder(), can_escape(model)
+    ladder, (escapes, doomed) = model._ladder(), _fate(model)
     at_zero = jnp.where(escapes, ladder.start[:-1].sum(), 1)
-    at_infinity = jnp.where(always_profits(model), 0, _doomed_share(model))
     ladder = _or_harmless(ladder, escapes & (at_zero != 0))
     return capital_for(
         lambda capital: _tail(ladder, capital, log=True),
         probability,
         at_zero,
-        at_infinity,
+        doomed,
         guess=sojourns(model.claims).sum(-1).max(),
     )
 
@@ -89,16 +93,10 @@ def _prospects(model: "ConstantPremium") -> tuple[Array, Array]:
     return start, (outgo > 0) & (income <= outgo * (1 + rounding(16, outgo.dtype)))
 
 
-def _doomed_share(model: "ConstantPremium") -> Array:
-    start, losing = _prospects(model)
-    return jnp.where(can_escape(model), (start * losing).sum(), 1)
-
-
 def _ruin(model: "ConstantPremium", capital: Array, log: bool) -> Array:
-    escapes, one = can_escape(model), 0 if log else 1
+    (escapes, doomed), one = _fate(model), 0 if log else 1
     values = _tail(_or_harmless(model._ladder(), escapes), capital, log)
-    values -= lax.stop_gradient(jnp.maximum(values - one, 0))
-    doomed = _doomed_share(model)
+    values = at_most(values, one)
     limit = jnp.where(capital < 0, one, jnp.log(doomed) if log else doomed)
     known = ~escapes | (capital < 0) | (capital == jnp.inf)
     return jnp.where(known & ~jnp.isnan(values), limit, values)

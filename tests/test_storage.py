@@ -61,6 +61,17 @@ def test_a_posterior_of_format_1_loads_and_extends_as_an_unbroken_run(path):
     assert_same(ph.load(path).extend(4), old.extend(6))
 
 
+def test_fits_of_format_1_load_whole():
+    counts, pairs = (
+        ph.load(FORMAT_1.with_name(f"{name}_format_1.npz")) for name in ("counts", "pairs")
+    )
+    assert counts.converged
+    assert [row[0] for row in counts.comparison] == [1, 2]
+    np.testing.assert_allclose(counts.distribution.mean(), np.mean([0, 1, 1, 2, 5]))
+    assert pairs.distribution.sets.tolist() == SETS
+    assert "to 4 observations" in str(pairs)
+
+
 def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     def full_disk(file, **arrays):
         file.write(b"PK")

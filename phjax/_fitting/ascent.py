@@ -44,8 +44,8 @@ def ascend(
 ) -> Run:
     """Take up to so many steps of each kind, and stop early on convergence.
 
-    That means that the last steps together gained less than `tolerance`, and for L-BFGS also that
-    the gradient is small and a fresh start gains no more. If underflow bars the way, a `persistent`
+    That means that the last steps together gained less than `tolerance`, and that a fresh start of
+    L-BFGS finds little to gain. If underflow bars the way, a `persistent`
     ascent goes on with the careful kernel. `advance` hears of the steps as they are taken.
     """
     tolerance = max(tolerance, 20 * float(np.finfo(run.point.table.dtype).eps))
@@ -67,7 +67,13 @@ def ascend(
         advance(steps)
         em_steps, gradient_steps = em_steps - em, gradient_steps - max(steps - em, 0)
         finished = bool(stalled) and (limit == 0 or history[-1] - history[0] < tolerance)
-        converged = finished and not lost and (limit == 0 or slope < 1e3 * tolerance)
+        if finished and limit == 0:
+            # EM also stands still where unseen paths outweigh the data. L-BFGS can tell.
+            _, probe, count, *_ = jax.device_get(
+                _round(objective, table, run.point.ties, np.int32(0), np.int32(_WINDOW), tolerance)
+            )
+            slope = probe[count - 1] - probe[0]
+        converged = finished and not lost and slope < 1e3 * tolerance
         run = Run(Point(table, run.point.ties), run.history[:-1] + history, bool(converged))
         if finished or (em_steps == 0 and gradient_steps <= 0) or (limit > 0 and steps == 0):
             return run

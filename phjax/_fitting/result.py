@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inputs import is_traced
+from .._inputs import is_traced, on_host, require_concrete
 from .information import standard_error
 from .observations import Observations
 
@@ -50,7 +50,8 @@ class Fit(eqx.Module):
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the sum of the weights as the sample size. Lower is better."""
-        return self.parameters * math.log(self._size) - 2 * self.log_likelihood
+        log = jnp.log if is_traced(self._data) else math.log
+        return self.parameters * log(self._size) - 2 * self.log_likelihood
 
     def standard_error(self, functional: Callable[[Any], Any]) -> Array:
         """The standard error of `functional(distribution)`, by the delta method.
@@ -67,6 +68,7 @@ class Fit(eqx.Module):
             >>> print(f"{fit.standard_error(lambda claims: claims.mean()):.2f}")
             1.50
         """
+        require_concrete(fit=self)
         if not self.converged:
             warnings.warn(
                 "This fit has not converged, so its standard errors are rough.", stacklevel=2
@@ -74,8 +76,8 @@ class Fit(eqx.Module):
         return standard_error(functional, self.distribution, self._data, self._ties)
 
     @property
-    def _size(self) -> float:
-        return float(np.sum(np.asarray(self._data.weights)))
+    def _size(self) -> Any:
+        return on_host(self._data.weights).sum()
 
     def __repr__(self) -> str:
         law = self.distribution

@@ -94,6 +94,7 @@ def test_several_orders_are_compared():
     assert [row[0] for row in fit.comparison] == [1, 2, 3, 4]
     assert_allclose(fit.aic, 2 * 5 - 2 * fit.log_likelihood)
     assert_allclose(fit.bic, 5 * np.log(600) - 2 * fit.log_likelihood)
+    assert_allclose(jax.jit(lambda fit: fit.bic)(fit), fit.bic)
     assert "<- chosen" in str(fit)
 
 
@@ -128,6 +129,14 @@ def test_stopping_early_is_said():
         fit = ph.fit_em(SAMPLE, ph.coxian([1.0, 3.0], [0.5]), max_steps=3)
     assert not fit.converged
     assert "NOT converged" in repr(fit)
+
+
+def test_em_at_a_standstill_has_not_converged():
+    """Under the start, all but e^-30 of the paths are unseen, and they hold the rate in place."""
+    data = ph.Observations(10 + SAMPLE, left_truncation=10)
+    with pytest.warns(UserWarning, match="not converged"):
+        assert not ph.fit_em(data, ph.exponential(3)).converged
+    assert_allclose(ph.fit_mle(data, ph.exponential(3)).distribution.mean(), SAMPLE.mean())
 
 
 def test_truncation_on_both_sides_recovers_the_law():

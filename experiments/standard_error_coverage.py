@@ -18,11 +18,7 @@ def ruin(claims):
 
 print(f"True ruin probability {ruin(TRUTH):.4f}; {SAMPLES} samples of {SIZE}")
 samples = np.asarray(TRUTH.sample(jax.random.key(0), (SAMPLES, SIZE)))
-for name, phases, limit in [
-    ("the true order", 2, np.inf),
-    ("a phase too many", 3, np.inf),
-    ("censored at 5", 2, 5.0),
-]:
+for name, phases, limit in [("censored at 5", 2, 5.0), ("a phase too many", 3, np.inf)]:
     estimates, errors = np.zeros((2, SAMPLES))
     for i, x in enumerate(samples):
         fit = ph.fit(

@@ -23,7 +23,7 @@ from .common import (
     timed,
 )
 
-POINTS, PHASES = (10**3, 10**4, 10**5, 10**6), (2, 8, 20, 100)
+POINTS, PHASES = (10**3, 10**4, 10**5, 10**6), (2, 20, 100)
 
 
 def gradient(points, phases):

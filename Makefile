@@ -9,7 +9,7 @@ demo: .venv/experiments.ready
 	$(BIN)/python experiments/danish_fire.py
 
 test: lint docs
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --durations 10
 
 lint: .venv/dev.ready
 	$(BIN)/ruff check .

@@ -29,7 +29,7 @@ class Batched(eqx.Module):
 
     def __getitem__(self, index: Any) -> Self:
         index = index if isinstance(index, tuple) else (index,)
-        index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
+        index = tuple(_as_index(part) for part in index)
         if not is_traced(index):
             # JAX would clamp an index that is out of range. NumPy refuses it.
             np.broadcast_to(0, self.batch_shape)[index]
@@ -46,6 +46,17 @@ class Batched(eqx.Module):
 
     def __bool__(self) -> bool:
         return True
+
+    def __hash__(self) -> int:
+        # `jax.jit(model.method)` hashes the model, and arrays have no hash of their own.
+        return hash(tuple(map(id, jax.tree.leaves(self))))
+
+
+def _as_index(part: Any) -> Any:
+    """Lists, ranges and pandas columns as arrays, which is how JAX wants them."""
+    if isinstance(part, jax.Array) or not hasattr(part, "__len__"):
+        return part
+    return np.asarray(part, None if len(part) else int)
 
 
 def over_batch(

@@ -55,6 +55,7 @@ def density(
         else:
             bins = np.linspace(x.min(), x.max(), int(np.clip(2 * len(mass) ** 0.5, 5, 60)))
             covered = np.clip((bins[:, None] - lower) / np.maximum(upper - lower, 1e-300), 0, 1)
+            covered[-1, upper <= bins[-1]] = 1
             ax.stairs(
                 np.diff(covered @ mass) / np.diff(bins), bins, fill=True, color="0.8", label="data"
             )

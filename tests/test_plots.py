@@ -63,6 +63,12 @@ def test_a_batch_gets_a_band_and_the_model_is_conditioned_like_the_data(plot):
     assert ax.get_ylabel()
 
 
+def test_the_histogram_holds_all_the_mass_up_to_its_last_edge():
+    ax = ph.plots.density(ph.exponential([0.99, 1.0, 1.01]), [1, 2, 2, 3, 3])
+    heights, edges, _ = ax.patches[0].get_data()
+    assert_allclose(heights @ np.diff(edges), 1)
+
+
 def test_ruin_and_trace_draw_on_the_given_axes():
     ax = ph.plots.ruin(ph.CramerLundberg(ph.exponential(1), 0.5))
     capital, ruin = ax.lines[0].get_data()

@@ -13,7 +13,7 @@ from .. import _inputs
 from .._batching import each, over_batch
 from .._expm import Wide
 from .._inputs import Numbers, poisoned, unchecked, without_derivative
-from .._linear import dot, rounding, shortfall, subgenerator
+from .._linear import dot, in_value, rounding, shortfall, subgenerator
 from . import formulas
 from .absorbing import Absorbing
 from .events import ABSORBED, DENSITY, SURVIVAL, ends, passing
@@ -113,7 +113,10 @@ class DiscretePhaseType(Absorbing):
 
     def _sharpened(self, computed: Array, known: Array) -> Array:
         agrees = jnp.abs(computed - known) <= 2 * rounding(self.phases, known.dtype)
-        return jnp.where((known > 0) & agrees, known, computed)
+        value = jnp.where((known > 0) & agrees, known, computed)
+        # Derivatives go to P and pi, where users look, for as long as those keep enough digits.
+        readable = value > jnp.finfo(known.dtype).eps ** 0.45
+        return jnp.where(readable, in_value(value, computed), value)
 
     def _with(self, pi: Array, matrix: Array) -> "DiscretePhaseType":
         return unchecked(DiscretePhaseType, pi=pi, P=matrix, _small=_none_known(pi))

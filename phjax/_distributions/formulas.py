@@ -69,7 +69,8 @@ def phase_at(model: "PhaseType", x: Array) -> Array:
 
 
 def hazard(model: "PhaseType", x: Array) -> Array:
-    return jnp.where(x < 0, 0, dot(phase_at(model, jnp.where(x < 0, 0, x)), model.exit_rates))
+    rates = dot(phase_at(model, jnp.where(x < 0, 0, x)), model.exit_rates)
+    return jnp.where((x < 0) & ~jnp.isnan(model.T.sum()), 0, rates)
 
 
 def quantile(model: "PhaseType", level: Array) -> Array:

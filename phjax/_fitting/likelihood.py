@@ -92,7 +92,9 @@ def require_suited(like: Absorbing, data: Observations, name: str) -> None:
             f"`{name}` has shape {data.x.shape}, but a {type(like).__name__} needs shape {wanted}."
         )
     if like._discrete and not is_traced(data.x):
-        require(on_host(data.x) % 1 == 0, data.x, name, "counts must be whole numbers")
+        for values, label in ((data.x, name), (data.upper, "upper")):
+            whole = on_host(values) == on_host(values).round()
+            require(whole, values, label, "counts must be whole numbers")
 
 
 def _for_each(function: Any, model: Absorbing, data: Observations) -> Any:

@@ -89,7 +89,10 @@ class Observations(eqx.Module):
 
 def as_observations(data: Any, name: str = "data", like: Any = None) -> Observations:
     """`data` as `Observations`: a plain array means exact values."""
-    return data if isinstance(data, Observations) else Observations(as_float(data, name, like))
+    if not isinstance(data, Observations):
+        return Observations(as_float(data, name, like))
+    # `vmap` or `scan` over the rows leaves a single one, without its axis.
+    return data if data.weights.ndim else jax.tree.map(lambda column: column[None], data)
 
 
 def host_columns(data: Observations) -> list[np.ndarray]:

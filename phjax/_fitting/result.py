@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import is_traced, on_host, require_concrete
 from .information import standard_error
-from .observations import Observations
+from .observations import Observations, host_columns
 
 
 class Fit(eqx.Module):
@@ -98,6 +98,18 @@ class Fit(eqx.Module):
         for phases, value, aic, bic in self.comparison:
             mark = "  <- chosen" if phases == law.phases else ""
             lines.append(f"  {phases:>6}{value:>18.3f}{aic:>14.2f}{bic:>14.2f}{mark}")
-        return "\n".join(
-            [*lines, *textwrap.wrap(self._note, 90, initial_indent="  ", subsequent_indent="  ")]
+        notes = " ".join(filter(None, [self._note, self._extrapolation()]))
+        return "\n".join([*lines, *(f"  {line}" for line in textwrap.wrap(notes, 88))])
+
+    def _extrapolation(self) -> str:
+        """A caution, if the data could have shown only a small part of the fitted law."""
+        if self._data.left_truncation is None and self._data.right_truncation is None:
+            return ""
+        _, _, left, right, _ = host_columns(self._data)
+        above = self.distribution.sf([left.min() if left.all() else -1, right.max()])
+        if (share := above[0] - above[1]) > 0.1:
+            return ""
+        return (
+            f"Only {share:.2g} of this law lies within the truncation. The rest, and so its mean, "
+            "is extrapolation."
         )

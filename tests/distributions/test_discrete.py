@@ -58,6 +58,11 @@ def test_gradients_over_a_batch():
     assert_allclose(slopes, 3 / p - np.array([[0], [5]]) / (1 - p), rtol=1e-9)
 
 
+def test_the_gradient_in_a_family_is_that_in_its_matrix():
+    law, slope = ph.negative_binomial(2, 0.005), jax.grad(lambda law: law.mean())
+    assert_allclose(slope(law).P, slope(ph.DiscretePhaseType(law.pi, law.P)).P, rtol=1e-9)
+
+
 def test_samples():
     draws = ph.negative_binomial(3, 0.4).sample(jax.random.key(0), 20_000)
     expected = np.diff(stats.nbinom(3, 0.4).cdf(np.arange(-1, 15)), append=1)

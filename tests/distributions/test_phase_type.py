@@ -164,6 +164,8 @@ def test_a_batch_is_every_model_at_every_point():
     assert [row.batch_shape for row in batch] == [(700,)] * len(batch) == [(700,)] * 2
     paired = jax.vmap(ph.PhaseType.logsf)(batch[0, :4], jnp.array([1.0, 2, 3, 1e4]))
     assert_allclose(paired, -rates[0, :4] * [1, 2, 3, 1e4])
+    assert batch[pd.Series([False, True])].batch_shape == (1, 700)
+    assert batch[[]].batch_shape == (0, 700)
     with pytest.raises(IndexError):
         batch[2]
     with pytest.raises(TypeError, match="not a batch"):
@@ -178,6 +180,11 @@ def test_derivatives_pass_through_what_is_rounded_away():
     assert_allclose(by_pi[0], [-1, -1])
     step = cdf(jnp.array([0.7, 0.3]), 0.3 + 1e-7) - cdf(jnp.array([0.7, 0.3]), 0.3)
     assert_close(by_rate, step / 1e-7, 1e-6)
+
+
+def test_a_bound_method_can_be_compiled():
+    assert_allclose(jax.jit(MODEL.mean)(), MODEL.mean())
+    assert_allclose(jax.jit(MODEL.scale(2).mean)(), 2 * MODEL.mean())
 
 
 def test_inputs_and_precision():

@@ -136,7 +136,9 @@ def test_em_at_a_standstill_has_not_converged():
     data = ph.Observations(10 + SAMPLE, left_truncation=10)
     with pytest.warns(UserWarning, match="not converged"):
         assert not ph.fit_em(data, ph.exponential(3)).converged
-    assert_allclose(ph.fit_mle(data, ph.exponential(3)).distribution.mean(), SAMPLE.mean())
+    fit = ph.fit_mle(data, ph.exponential(3))
+    assert_allclose(fit.distribution.mean(), SAMPLE.mean())
+    assert "extrapolation" in str(fit)
 
 
 def test_truncation_on_both_sides_recovers_the_law():

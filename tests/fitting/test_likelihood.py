@@ -142,6 +142,8 @@ def test_counts():
     ]
     assert_allclose(ph.log_likelihood(law, data), np.log(rows).sum(), rtol=1e-12)
     climbs(law, data)
+    with pytest.raises(ValueError, match=r"upper\[0\]` is 2.5"):
+        ph.log_likelihood(law, ph.Observations([2], upper=[2.5]))
 
 
 @pytest.mark.parametrize("discrete", [False, True])
@@ -171,6 +173,12 @@ def test_batches_and_traced_data():
     rates, x = np.array([0.5, 2.0]), jnp.array([[1.0, 2.0], [1.0, -2.0]])
     values = jax.vmap(ph.log_likelihood, (None, 0))(ph.exponential(rates), x)
     assert_allclose(values, [2 * np.log(rates) - 3 * rates, [nan, nan]])
+
+
+def test_vmap_over_the_rows_of_observations():
+    data = ph.Observations([1.0, 2.0], censored=[True, False])
+    rows = jax.vmap(ph.log_likelihood, (None, 0))(ph.exponential(2), data)
+    assert_allclose(rows, [-2, np.log(2) - 4])
 
 
 def test_pandas_columns():

@@ -87,7 +87,8 @@ def occupation(
         column = jnp.arange(2 * phases + 1)
         row = jnp.where(column > k, rows[k], 0)
         pivot = jnp.where(column <= phases, row, 0).sum()
-        row = row / pivot
+        size = lax.stop_gradient(pivot)  # or the derivative forms 1 / pivot^2, which may overflow
+        row = (row / size) / (pivot / size)
         return jnp.where((index == k)[:, None], row, rows + rows[:, k, None] * row), pivot
 
     rows, pivots = lax.scan(eliminate, jnp.hstack([T, exits[:, None], identity]), index)

@@ -116,6 +116,8 @@ def qq(
         estimate.lower == estimate.upper, estimate.mass / 2, 0
     )
     shown = np.flatnonzero((estimate.upper > 0) & (estimate.upper < np.inf) & (levels < 1 - 1e-12))
+    if not len(shown):
+        raise ValueError("`data` has no quantile to show: it needs positive, uncensored values.")
     if len(shown) > 100:
         ranks = len(shown) / (1 + np.geomspace(2 * len(shown), 0.5 / len(shown), 100))
         shown = shown[np.unique(ranks.astype(int))]
@@ -127,7 +129,7 @@ def qq(
         quantile = jax.vmap(quantile)
     ax.plot(x, x, color="0.2", linewidth=1, label="perfect fit")
     _curve(ax, x, quantile(law, targets), level, label, marker=".", linestyle="")
-    if len(x) and x.max() > 40 * np.median(x):
+    if x.max() > 40 * np.median(x):
         ax.set(xscale="log", yscale="log")
     return _labelled(ax, "quantile of the data", "quantile of the model")
 

@@ -35,6 +35,11 @@ def test_left_truncation_gives_the_product_limit():
     assert_allclose(survival(data, [1, 2, 3, 4, 5]), [1, 2 / 3, 4 / 9, 4 / 9, 0], atol=1e-12)
 
 
+def test_an_empty_risk_set_is_said():
+    with pytest.warns(UserWarning, match="no row of `data` is at risk"):
+        empirical(ph.Observations([0.1, 1, 2], left_truncation=[0, 0.5, 0.5]))
+
+
 def test_overlapping_intervals_give_turnbulls_estimate():
     # The likelihood is a^2 b (a + b) for masses a on (1, 2] and b on (3, 4].
     estimate = empirical(ph.Observations([0, 1, 3], upper=[2, 4, 5], weights=[2, 1, 1]))
@@ -84,6 +89,8 @@ def test_refused(monkeypatch):
         ph.plots.density(ph.geometric(0.5))
     with pytest.raises(ValueError, match="risk model"):
         ph.plots.ruin(ph.exponential(1))
+    with pytest.raises(ValueError, match="no quantile"):
+        ph.plots.qq(ph.exponential(1), ph.Observations([1, 2], censored=True))
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         ph.plots.trace(X)

@@ -62,5 +62,11 @@ def empirical(data: Observations) -> Empirical:
             break
     else:
         warnings.warn("The empirical survival function has not converged.", stacklevel=4)
+    if (survival[entry] == 0).any():
+        warnings.warn(
+            "At some point no row of `data` is at risk, so the estimate ends there and leaves out "
+            "the rows whose `left_truncation` is later. Plot those rows on their own.",
+            stacklevel=4,
+        )
     bounds = edges[opens // 2], edges[(closes + 1) // 2]
     return Empirical(*bounds, -np.diff(survival), (left.min(), right.max()))

@@ -48,7 +48,7 @@ class Fit(eqx.Module):
         return 2 * self.parameters - 2 * self.log_likelihood
 
     @property
-    def bic(self) -> float:
+    def bic(self) -> Any:
         """Schwarz's criterion, with the sum of the weights as the sample size. Lower is better."""
         log = jnp.log if is_traced(self._data) else math.log
         return self.parameters * log(self._size) - 2 * self.log_likelihood
@@ -73,6 +73,8 @@ class Fit(eqx.Module):
             warnings.warn(
                 "This fit has not converged, so its standard errors are rough.", stacklevel=2
             )
+        if caution := self._extrapolation():
+            warnings.warn(f"{caution} Standard errors do not cover that part.", stacklevel=2)
         return standard_error(functional, self.distribution, self._data, self._ties)
 
     @property

@@ -187,6 +187,11 @@ def test_a_bound_method_can_be_compiled():
     assert_allclose(jax.jit(MODEL.scale(2).mean)(), 2 * MODEL.mean())
 
 
+def test_a_float32_gradient_in_billions():
+    slope = jax.grad(lambda mean: ph.erlang(2, 1 / mean).var() / 1e9)(np.float32(5e9))
+    assert_allclose(slope, 20, rtol=1e-5)
+
+
 def test_inputs_and_precision():
     expected = MODEL.sf(np.arange(5.0))
     for x in (list(range(5)), np.arange(5), pd.Series(range(5), dtype="Int64"), range(5)):

@@ -139,6 +139,8 @@ def test_em_at_a_standstill_has_not_converged():
     fit = ph.fit_mle(data, ph.exponential(3))
     assert_allclose(fit.distribution.mean(), SAMPLE.mean())
     assert "extrapolation" in str(fit)
+    with pytest.warns(UserWarning, match="do not cover"):
+        assert_allclose(fit.standard_error(mean), SAMPLE.mean() / 250**0.5, rtol=1e-6)
 
 
 def test_truncation_on_both_sides_recovers_the_law():

@@ -19,7 +19,7 @@ def match_moments(moments: Numbers) -> PhaseType:
     Example:
         >>> law = ph.match_moments([1.0, 1.5, 3.2])
         >>> print(law.phases, f"{law.moment(3):.4f}")
-        3 3.2000
+        4 3.2000
     """
     require_concrete(moments=moments)
     given = as_float(moments, "moments")

@@ -43,11 +43,11 @@ jobs <- list(
     timed(function() mapfit::dphase(x, model))
   },
   em = function() {
-    model <- mapfit_model()
     data <- mapfit::data.frame.phase.time(x = input("x"))
     options <- modifyList(mapfit::emoptions(), list(maxiter = 10, reltol = 0))
     timed(function() {
-      suppressMessages(suppressWarnings(model$copy()$emfit(data, options)))$alpha
+      model <- mapfit_model()  # anew, because the steps overwrite it
+      suppressMessages(suppressWarnings(model$emfit(data, options)))$alpha
     }, repeats = 10)
   },
   poisson = function() ruin_curves("exponential", list(rate = 0.8)),

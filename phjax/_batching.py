@@ -15,8 +15,9 @@ from ._inputs import is_traced
 from ._loops import in_blocks
 from ._sharding import leading_sharding, per_device
 
-# How many numbers a block of models may work on at once: about what a core's cache holds.
-_BLOCK_NUMBERS = 2**16
+# How many numbers an array of a block of models may hold. On a CPU, a dozen such arrays should fit
+# in a core's cache; an accelerator needs enough of them to keep busy.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, 2**21
 
 
 class Batched(eqx.Module):
@@ -79,7 +80,8 @@ def over_batch(
     rank, members = len(batch_shape), math.prod(batch_shape)
     flat = jax.tree.map(lambda leaf: leaf.reshape(members, *leaf.shape[rank:]), arguments)
     phases = max((leaf.shape[-1] for leaf in jax.tree.leaves(flat) if leaf.ndim > 2), default=1)
-    size = max(_BLOCK_NUMBERS // ((phases + 1) * (points + phases + 1)), 1)
+    numbers = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    size = max(numbers // ((phases + 1) * (points + phases + 1)), 1)
     results = in_blocks(jax.vmap(function), flat, size)
     return jax.tree.map(lambda leaf: leaf.reshape((*batch_shape, *leaf.shape[1:])), results)
 

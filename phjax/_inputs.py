@@ -222,10 +222,11 @@ def _(sampler: str, primals: Any, tangents: Any) -> Any:
 
 
 def require_concrete(**values: Any) -> None:
-    """For drivers, which decide on the host when to stop."""
+    """For functions that decide on the host, as drivers decide when to stop."""
     for name, value in values.items():
         if is_traced(value):
             raise ValueError(
                 f"`{name}` is traced, but this function needs concrete values. Call it outside "
-                "`jit`, `vmap` and `grad`. Inside them, use `em_step` or `gibbs_step`."
+                "`jit`, `vmap` and `grad`. Inside them, use `em_step`, `gibbs_step` or the "
+                "function that `unconstrain` returned."
             )

@@ -36,6 +36,15 @@ def subgenerator(
     return with_diagonal(jumps, -off_diagonal(jumps).sum(-1) - exits)
 
 
+def stochastic(matrix: Float[Array, "s s"]) -> Float[Array, "s s"]:
+    """Rows rescaled to sum to 1, as they do but for rounding.
+
+    The chance of staying in a slow phase is 1 less a few ulps, and squaring doubles its error each
+    time. This recomputes it from the chances of leaving, which are accurate.
+    """
+    return matrix / lax.stop_gradient(matrix.sum(-1, keepdims=True))
+
+
 def in_value(exact: Array, differentiable: Array) -> Array:
     """The value of `exact` with the derivatives of `differentiable`, which must be finite."""
     return lax.stop_gradient(exact) + (differentiable - lax.stop_gradient(differentiable))
@@ -55,17 +64,25 @@ def shortfall(terms: Float[Array, "*batch p"], total: float = 0.0) -> Float[Arra
     """
     values = lax.stop_gradient(terms)
     largest = jnp.max(jnp.abs(values), axis=-1, keepdims=True, initial=total)
-    unit = _power_of_two_below(largest) * 2.0 ** (12 - jnp.finfo(terms.dtype).nmant)
+    unit = power_of_two(binary_exponent(largest) + 12 - jnp.finfo(terms.dtype).nmant)
     coarse = jnp.where(unit > 0, jnp.round(values / unit) * unit, 0)
     missing = (total - coarse.sum(-1)) - (values - coarse).sum(-1)
     is_rounding = jnp.abs(missing) <= rounding(terms.shape[-1], terms.dtype) * largest[..., 0]
     return in_value(jnp.where(is_rounding, 0, missing), -terms.sum(-1))
 
 
-def _power_of_two_below(x: Array) -> Array:
+def binary_exponent(x: Array) -> Array:
+    """floor(log2 |x|), read from the bits, and kept to where its negative is an exponent too."""
     info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, f"int{info.bits}")
-    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, x.dtype)
+    bits = lax.bitcast_convert_type(jnp.abs(x), f"int{info.bits}") >> info.nmant
+    return jnp.minimum(bits.astype(jnp.int32) + info.minexp - 1, -info.minexp).astype(x.dtype)
+
+
+def power_of_two(exponent: Array) -> Array:
+    """2^exponent for whole exponents. Unlike `jnp.exp2` it is exact, and costs next to nothing."""
+    info = jnp.finfo(exponent.dtype)
+    biased = jnp.clip(exponent, info.minexp - 1, info.maxexp).astype(jnp.int32) + 1 - info.minexp
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
 
 
 def occupation(

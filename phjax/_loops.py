@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
+import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -31,20 +34,39 @@ def worst(values: Array) -> Array:
     return _worst(jnp.max(values.astype(jnp.result_type(values, jnp.float32)), initial=0))
 
 
-def repeat(step: Callable[[Carry], Carry], carry: Carry, needed: Array) -> Carry:
-    """Apply `step` once for each leading true entry of `needed`, which should come from `worst`.
+def repeat(
+    unfinished: Callable[[Array, Carry], Array],
+    step: Callable[[Carry], Carry],
+    carry: Carry,
+    most: int,
+) -> Carry:
+    """Apply `step` while `unfinished(steps so far, carry)`, and `most` times at most.
 
-    Reverse mode cannot pass through `while_loop`, so this is a scan that skips the steps it does
-    not need. It keeps one carry a step, and recomputes the rest on the way back. A matrix of flags
-    nests the scans, so that a long loop skips, and keeps, a whole row at a time.
+    Reverse mode cannot pass through `while_loop`. So derivatives, and they alone, take two nested
+    scans that skip the steps they do not need, and keep about 2 sqrt(most) carries.
     """
 
-    def step_if_needed(carry: Carry, needed: Array) -> tuple[Carry, None]:
-        work = step if needed.ndim == 0 else lambda state: repeat(step, state, needed)
-        return lax.cond(needed.ravel()[0], work, lambda state: state, carry), None
+    def goes_on(state: tuple[Array, Carry]) -> Array:
+        return (state[0] < most) & unfinished(*state)
 
-    body = jax.checkpoint(step_if_needed, prevent_cse=False)
-    return lax.scan(body, carry, needed)[0]
+    def counted(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        return state[0] + 1, step(state[1])
+
+    state = jnp.int32(0), carry
+    functions = [eqx.filter_closure_convert(function, state) for function in (goes_on, counted)]
+    return _repeat(*functions, state, most=most)[1]
+
+
+@eqx.filter_custom_jvp
+def _repeat(goes_on: Callable, step: Callable, state: Any, *, most: int) -> Any:
+    return lax.while_loop(partial(goes_on), partial(step), state)  # A partial can be hashed.
+
+
+@_repeat.def_jvp
+def _(primals: Any, tangents: Any, *, most: int) -> Any:
+    base = math.isqrt(most) + 1
+    bounded = partial(eqxi.while_loop, max_steps=base**2 - 1, kind="bounded", base=base)
+    return eqx.filter_jvp(bounded, primals, tangents)
 
 
 def in_blocks(function: Callable[..., Any], arguments: tuple[Any, ...], size: int) -> Any:

@@ -4,7 +4,6 @@ One entry, `manifest`, is JSON that describes the value. Every other entry is on
 """
 
 import dataclasses
-import inspect
 import json
 import os
 import uuid
@@ -28,8 +27,10 @@ from ._distributions import (
     PhaseType,
 )
 from ._distributions.absorbing import Absorbing
+from ._distributions.joint import Joint, checked_sets
+from ._distributions.representation import checked
 from ._fitting import Fit, Observations
-from ._inputs import is_traced, unchecked
+from ._inputs import require_concrete, unchecked
 
 __all__ = ["load", "save"]
 
@@ -78,8 +79,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
             f"`value` is a {type(value).__name__}, which cannot be saved. "
             "Pass a distribution, a Fit or a Posterior."
         )
-    if is_traced(value):
-        raise ValueError("`save` needs a concrete `value`. Call it outside jit, vmap and grad.")
+    require_concrete(value=value)
     arrays: dict[str, Any] = {}
     manifest = {"format": "phjax", "version": _VERSION, "value": _describe(value, "value", arrays)}
     target = Path(path).resolve()
@@ -172,8 +172,10 @@ def _build(account: Any, arrays: dict[str, Any]) -> Any:
 
 
 def _checked(value: Any) -> Any:
-    """Put a distribution through its constructor, unless it has members marked invalid by NaN."""
+    """A distribution must be valid, unless it has members marked invalid by NaN."""
     if isinstance(value, Absorbing) and not np.isnan(value.pi).any():
-        arguments = inspect.signature(value.__init__).parameters  # type: ignore[misc]
-        type(value)(**{name: getattr(value, name) for name in arguments})
+        known = value._small[..., :-1] > 0 if isinstance(value, DiscretePhaseType) else False
+        checked(value.pi, value._matrix, discrete=value._discrete, known_exits=known)
+        if isinstance(value, Joint):
+            checked_sets(value.sets, value._matrix, "P" if value._discrete else "T")
     return value

@@ -13,6 +13,7 @@ import numpy as np
 
 from ._bayes import Posterior
 from ._distributions import PhaseType
+from ._distributions.arguments import require_distribution
 from ._fitting import Fit, Observations
 from ._fitting.empirical import Empirical, empirical
 from ._fitting.likelihood import require_suited
@@ -198,12 +199,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def _law(value: Any) -> PhaseType:
     law = value.draws if isinstance(value, Posterior) else getattr(value, "distribution", value)
-    if not isinstance(law, PhaseType):
-        raise ValueError(
-            f"`distribution` is a {type(law).__name__}, but these plots show a `PhaseType`, or a "
-            "`Fit` or `Posterior` of one. For several components, plot a `marginal`."
-        )
-    return law
+    return require_distribution(law, "distribution", PhaseType)
 
 
 def _estimate(data: Any) -> Empirical | None:

@@ -2,6 +2,7 @@
 
 import mpmath as mp
 import numpy as np
+from scipy import linalg
 
 
 def random_model(rng, phases, *, decades=0.0, density=1.0, atom=0.0):
@@ -61,3 +62,8 @@ def assert_close(actual, expected, tolerance=1e-10):
     actual, expected = np.asarray(actual, float), np.asarray(expected, float)
     assert actual.shape == expected.shape
     np.testing.assert_allclose(actual, expected, rtol=tolerance / 2, atol=tolerance / 2)
+
+
+def scipy_expm(A):
+    """SciPy's formula for triangular matrices loses digits at nearly equal rates, so avoid it."""
+    return linalg.expm(A + 1e-300)

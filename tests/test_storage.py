@@ -38,12 +38,22 @@ def rewrite(path, arrays=(), **changes):
         lambda: ph.erlang(2, np.float32([1, 2, 3])),
         lambda: jax.jit(ph.exponential)(np.array([1.0, -1.0])),
         lambda: ph.DiscretePhaseType([0.5, 0.2, 0], MATRIX),
+        lambda: ph.geometric(1e-17),
         lambda: ph.MultivariatePhaseType([1, 0, 0], MATRIX - np.eye(3), SETS),
         lambda: ph.DiscreteMultivariatePhaseType([1, 0, 0], MATRIX, SETS),
         lambda: ph.HyperPrior(structure="coxian", d=2.0),
         lambda: ph.fit_em(ph.Observations([1.0, 2.0], censored=[0, 1]), ph.exponential(1.0)),
     ],
-    ids=["float32", "NaN member", "discrete", "joint", "discrete joint", "prior", "fit"],
+    ids=[
+        "float32",
+        "NaN member",
+        "discrete",
+        "tiny exit",
+        "joint",
+        "discrete joint",
+        "prior",
+        "fit",
+    ],
 )
 def test_round_trip(make, path):
     value = make()

@@ -35,6 +35,7 @@ def run():
         "rates over 6 powers of ten": (dense(8, decades=6), x),
         "the Danish tail and its fit": (heavy, tail),
         "float32": single((law, x)),
+        "every value in an interval": (law, ph.Observations(x, upper=x + 0.5)),
         "1% of densities below 1e-246": (law, x.at[:100].add(1000.0)),
     }
 

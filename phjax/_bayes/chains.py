@@ -18,6 +18,7 @@ from jaxtyping import Array, UInt32
 from .._progress import progress_bar
 from .records import Records
 from .sweep import GibbsState, require_finished, sweep
+from .variates import threefry
 
 # Compiled code cannot be interrupted, so a burst is kept this short, in seconds.
 _BURST = 0.25
@@ -37,7 +38,7 @@ class Chains(eqx.Module):
 
 def key_of(seed: UInt32[Array, " 2"], number: Array | int) -> Array:
     """The key of a chain for sweep `number`. Number 0 is its start."""
-    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
+    return jax.random.fold_in(threefry(seed), number)
 
 
 def mesh_of(devices: Sequence[Any] | None, chains: int) -> Mesh | None:

@@ -179,5 +179,5 @@ def _through_part_cell(
     i = pick(u, jnp.hstack([leg.start * moves, stay[:, None]]))
     moved = i < len(times)
     i = jnp.where(moved, i, j)
-    pieces = Pieces((live & moved).astype(jnp.int32), i, j, steps, moves[lane, i])
+    pieces = Pieces((live & moved).astype(jnp.int32), i, j, steps)
     return i, pieces, times.at[j].add((live & ~moved) * steps)

@@ -21,13 +21,12 @@ Carry = TypeVar("Carry")
 
 
 class Pieces(NamedTuple):
-    """`counts` stretches of at most a cell, of the given `chance` to go from `first` to `last`."""
+    """`counts` stretches of at most a cell, that go from `first` to `last`."""
 
     counts: Int[Array, " n"]
     first: Int[Array, " n"]
     last: Int[Array, " n"]
     steps: Float[Array, " n"]
-    chance: Float[Array, " n"]
 
 
 def for_each(
@@ -82,9 +81,8 @@ def halve(
 def whole_cells(chain: Bridges, counts: Int[Array, "s s"]) -> Pieces:
     """The pieces for counts of cells by their ends."""
     index = jnp.arange(counts.size, dtype=jnp.int32)
-    chance = jnp.exp(chain.log_moves[0]).ravel()
     first, last = index // len(counts), index % len(counts)
-    return Pieces(counts.ravel(), first, last, jnp.full_like(chance, CELL), chance)
+    return Pieces(counts.ravel(), first, last, jnp.full(counts.size, CELL, chain.P.dtype))
 
 
 def walk(
@@ -101,11 +99,13 @@ def walk(
     # Until a piece has moved, staying to the end does not count.
     powers = chain.moves + chain.stays[:, None] * jnp.eye(size, dtype=times.dtype)
     guides = jnp.stack([chain.moves, powers], 1).reshape(-1, size)
+    by_ends = jnp.moveaxis(chain.moves, 0, -1)
 
     def visit(index: Array, live: Array, carry: tuple) -> tuple:
         key, times, jumps = carry
         block = Pieces(*(column[index] for column in pieces))
-        key, lengths = _lengths(key, chain, block)
+        key, u = uniforms(key, (lanes,), times.dtype)
+        lengths = pick(u, chain.poisson(block.steps) * by_ends[block.last, block.first])
         lengths = jnp.where(live, lengths, -1)
 
         def step(k: Array, carry: tuple) -> tuple:
@@ -125,19 +125,3 @@ def walk(
 
     key, times, flat = for_each(pieces.counts, lanes, visit, (key, times, jumps.ravel()))
     return key, times, flat.reshape(size, size)
-
-
-def _lengths(key: PRNGKeyArray, chain: Bridges, pieces: Pieces) -> tuple[PRNGKeyArray, Array]:
-    """The number of steps in each piece, by inversion: k has weight Poisson(k) moves[k]."""
-    terms, size, _ = chain.moves.shape
-    moves, ends = chain.moves.reshape(terms, -1), pieces.last * size + pieces.first
-    key, u = uniforms(key, ends.shape, moves.dtype)
-
-    def take_term(state: tuple) -> tuple:
-        k, poisson, missing, lengths = state
-        weight = poisson * moves[k][ends]
-        lengths = jnp.where((missing > 0) & (weight > 0), k, lengths)
-        return k + 1, poisson * pieces.steps / (k + 1), missing - weight, lengths
-
-    first = jnp.int32(1), pieces.steps * jnp.exp(-pieces.steps), u * pieces.chance, 0 * ends
-    return key, lax.while_loop(lambda s: (s[0] < terms) & (s[2] > 0).any(), take_term, first)[3]

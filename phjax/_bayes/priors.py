@@ -11,11 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._distributions import PhaseType
+from .._distributions.arguments import require_distribution
 from .._fitting import Observations
 from .._inputs import Numbers, as_float, require, unchecked
 from .._linear import diagonal, reachable
 from . import conjugate
 from .records import average, univariate
+from .variates import own_key
 
 _STRUCTURES = ("general", "coxian", "canonical", "hyperexponential")
 
@@ -41,7 +43,7 @@ class AbstractPrior(eqx.Module):
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> PhaseType:
         """Independent draws from a complete prior, as a `PhaseType` of batch shape `shape`."""
         prior = _inputs.without_derivative(self.complete(self._phases()), "A prior's `sample`")
-        return conjugate.sample(key, prior, _inputs.as_shape(shape))
+        return conjugate.sample(own_key(key), prior, _inputs.as_shape(shape))
 
     def log_prob(self, distribution: PhaseType) -> Float[Array, "*batch"]:
         """The log density of a complete prior, at each member of a batch.
@@ -49,10 +51,7 @@ class AbstractPrior(eqx.Module):
         It is the density of the free starting probabilities but one, the free jump rates and the
         free exit rates. Add `constrain.log_jacobian` for the density of an unconstrained vector.
         """
-        if not isinstance(distribution, PhaseType):
-            raise ValueError(
-                f"`distribution` is a {type(distribution).__name__}, but it must be a PhaseType."
-            )
+        require_distribution(distribution, "distribution", PhaseType)
         return conjugate.log_prob(self.complete(distribution.phases), distribution)
 
     @abc.abstractmethod

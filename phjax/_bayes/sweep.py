@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._distributions import PhaseType
+from .._distributions.arguments import require_distribution
 from .._fitting import Observations
 from .._linear import diagonal, with_diagonal
 from .conjugate import update
@@ -18,6 +19,7 @@ from .metropolis import Paths, metropolis_statistics, no_paths
 from .priors import HyperPrior, Prior, completed
 from .records import Records, records_of, univariate
 from .start import first_distribution
+from .variates import own_key
 
 # The exact sampler's tables take 25 p^3 bytes, and Algorithm 3.1 keeps 4 p^2 for each observation.
 _MOST_PHASES = 300
@@ -60,7 +62,7 @@ def gibbs_init(
     if initial is not None:
         initial = checked_start(initial, prior, ())
     room = room_for_paths(paths, metropolis_steps, data, len(prior.beta))
-    return first_state(key, data, prior, initial, room)
+    return first_state(own_key(key), data, prior, initial, room)
 
 
 def gibbs_step(
@@ -95,7 +97,7 @@ def gibbs_step(
             f"`data` has {count} observations, but `state` has room for {room} paths. "
             "Call `gibbs_init` with these data, outside jit."
         )
-    state = sweep(key, state, records, completed(prior, state.distribution.phases, data))
+    state = sweep(own_key(key), state, records, completed(prior, state.distribution.phases, data))
     if not _inputs.is_traced(state):
         require_finished(state)
     return state
@@ -113,11 +115,7 @@ def phases_for_gibbs(phases: int) -> int:
 
 def checked_start(initial: Any, prior: Any, chains: tuple[int, ...]) -> PhaseType:
     """`initial`, which must be one model or one for each chain, and possible under the prior."""
-    if not isinstance(initial, PhaseType):
-        raise ValueError(
-            f"`initial` is a {type(initial).__name__}, but it must be a PhaseType. "
-            "From a fit, pass `fit.distribution`."
-        )
+    require_distribution(initial, "initial", PhaseType)
     if initial.phases != len(prior.beta) or initial.batch_shape not in ((), chains):
         raise ValueError(
             f"`initial` has {initial.phases} phases and batch shape {initial.batch_shape}, but it "

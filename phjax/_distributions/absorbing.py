@@ -82,13 +82,3 @@ class Absorbing(Batched):
 
     def _level(self, level: Numbers, name: str = "level") -> Array:
         return _inputs.level(as_float(level, name, self.pi.dtype), name)
-
-
-def require_distribution(value: Any, name: str) -> Absorbing:
-    """`value`, which must be one of the library's distributions."""
-    if not isinstance(value, Absorbing):
-        raise ValueError(
-            f"`{name}` is a {type(value).__name__}, but it must be a phase-type distribution, such "
-            "as `PhaseType(pi, T)` or the `distribution` of a fit."
-        )
-    return value

@@ -11,8 +11,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from .._batching import over_batch
-from .._inputs import Numbers, as_float, common_shape, phase_count, poisoned, probability, require
+from .._inputs import Numbers, as_float, phase_count, poisoned, probability, require
 from .._linear import dot, occupation, rounding
+from .arguments import aligned, require_distribution
 from .discrete import DiscretePhaseType
 from .phase_type import PhaseType
 
@@ -70,22 +71,14 @@ def random_sum(count: DiscretePhaseType, summand: Law) -> Law:
         >>> print(f"{total.atom:.2f} {total.mean():.1f}")
         0.25 20.0
     """
-    if not isinstance(count, DiscretePhaseType):
-        raise ValueError(
-            f"`count` is a {type(count).__name__}, but a number of terms must be discrete: a "
-            "`DiscretePhaseType`, such as `geometric(p)` or `negative_binomial(r, p)`."
-        )
+    require_distribution(count, "count", DiscretePhaseType)
     _require_alike(summand=summand)
     return _combine(_random_sum, count.phases * summand.phases, count=count, summand=summand)
 
 
 def _require_alike(**laws: Any) -> None:
     for name, law in laws.items():
-        if not isinstance(law, PhaseType | DiscretePhaseType):
-            raise ValueError(
-                f"`{name}` is a {type(law).__name__}, but it must be a `PhaseType` or a "
-                "`DiscretePhaseType`."
-            )
+        require_distribution(law, name, PhaseType, DiscretePhaseType)
     names = {law._discrete: name for name, law in laws.items()}
     if len(names) > 1:
         raise ValueError(
@@ -97,23 +90,16 @@ def _require_alike(**laws: Any) -> None:
 def _combine(rule: Callable[..., Parts], phases: int, **operands: Any) -> Any:
     """The law whose start, jumps and exits `rule` gives, of the kind of the last operand."""
     phase_count(phases, "the result")
-    shapes = {name: jax.tree.leaves(operand)[0].shape[:-1] for name, operand in operands.items()}
-    return _combined(rule, common_shape(**shapes), tuple(operands.values()))
+    ranks = {name: (value, 1) for name, value in operands.items()}
+    return _combined(rule, aligned(**ranks))
 
 
-@partial(jax.jit, static_argnames=("rule", "batch"))
-def _combined(rule: Callable[..., Parts], batch: tuple[int, ...], operands: tuple) -> Any:
-    dtype = jnp.result_type(*jax.tree.leaves(operands))
-
-    def aligned(operand: Any) -> Any:
-        operand = operand.astype(dtype) if isinstance(operand, jax.Array) else operand._as(dtype)
-        rank = jax.tree.leaves(operand)[0].ndim - 1
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[rank:]), operand)
-
+@partial(jax.jit, static_argnames="rule")
+def _combined(rule: Callable[..., Parts], operands: tuple) -> Any:
     def one(*members: Any) -> Any:
         return members[-1]._from_parts(*rule(*members))
 
-    return over_batch(one, batch, *map(aligned, operands))
+    return over_batch(one, operands[-1].batch_shape, *operands)
 
 
 def _convolve(a: Any, b: Any) -> Parts:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._expm import Arithmetic, Wide, evaluate, flow
+from .._expm import Arithmetic, Wide, evaluate, flow, toward_middle
 
 # The rows of `ends`: what pi exp(Tx) is multiplied by to give each function.
 DENSITY, SURVIVAL, ABSORBED = range(3)
@@ -57,7 +57,14 @@ def log_between(
     size = lax.stop_gradient(vectors.max(-1))
     alive = jnp.where(from_below[:, None], 1, vectors[SURVIVAL])
     masks = jnp.stack([alive, (vectors / size[:, None])[kind]], axis=1)
-    logs = passing(start, moves, gaps, masks, discrete=discrete, careful=careful).log()
+
+    def from_both_ends(gaps: Array, masks: Array) -> Array:
+        rows, columns = toward_middle(start, moves, vectors[ABSORBED], gaps)
+        has_width = masks[:, 1, -1:] > 0
+        return (rows * masks[:, 0] * jnp.where(has_width, columns, masks[:, 1])).sum(-1)[:, None]
+
+    options: dict[str, Any] = {"careful": careful, "shortcut": None if discrete else from_both_ends}
+    logs = passing(start, moves, gaps, masks, discrete=discrete, **options).log()
     return jnp.where(from_below & unbounded, 0, logs + jnp.log(size)[kind])
 
 
@@ -68,9 +75,12 @@ def passing(
     masks: Float[Array, "n legs s"],
     *,
     discrete: bool,
-    careful: bool = True,
+    **options: Any,
 ) -> Wide:
-    """The mass left when the chain runs for each gap in turn, and is masked after each."""
+    """The mass left when the chain runs for each gap in turn, and is masked after each.
+
+    The `options` are those of `evaluate`.
+    """
 
     def formula(numbers: Arithmetic, gaps: Array, masks: Array) -> Any:
         move = numbers.power if discrete else numbers.advance
@@ -82,4 +92,4 @@ def passing(
         return lax.scan(leg, rows, (gaps.T, masks.swapaxes(0, 1)))[0].sum(-1)[:, None]
 
     needed = (gaps > 0).any(-1) & masks.any(-1).all(-1)
-    return evaluate(formula, gaps, masks, needed=needed, careful=careful)[:, 0]
+    return evaluate(formula, gaps, masks, needed=needed, **options)[:, 0]

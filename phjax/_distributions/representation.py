@@ -19,8 +19,13 @@ from .._inputs import (
 from .._linear import reachable, shortfall
 
 
-def checked(pi: Numbers, matrix: Numbers, *, discrete: bool) -> tuple[Array, Array]:
-    """`pi` and T (or P, if `discrete`) as arrays with one batch shape and one precision."""
+def checked(
+    pi: Numbers, matrix: Numbers, *, discrete: bool, known_exits: Array | bool = False
+) -> tuple[Array, Array]:
+    """`pi` and T (or P, if `discrete`) as arrays with one batch shape and one precision.
+
+    `known_exits` marks phases whose exit may be too small to read off the matrix.
+    """
     name = "P" if discrete else "T"
     if hasattr(matrix, "shape") and matrix.shape and matrix.shape[-1]:
         phase_count(matrix.shape[-1], name)
@@ -32,7 +37,7 @@ def checked(pi: Numbers, matrix: Numbers, *, discrete: bool) -> tuple[Array, Arr
         )
     phases = phase_count(pi.shape[-1], name)
     batch = common_shape(**{"pi": pi.shape[:-1], name: matrix.shape[:-2]})
-    valid, tests = _tests(pi, matrix, discrete)
+    valid, tests = _tests(pi, matrix, known_exits, discrete)
     if is_traced(valid):
         return poisoned(pi, valid[..., None]), poisoned(matrix, valid[..., None, None])
     if not valid.all():
@@ -44,7 +49,9 @@ def checked(pi: Numbers, matrix: Numbers, *, discrete: bool) -> tuple[Array, Arr
 
 
 @partial(jax.jit, static_argnames="discrete")
-def _tests(pi: Array, matrix: Array, discrete: bool) -> tuple[Array, tuple[Array, ...]]:
+def _tests(
+    pi: Array, matrix: Array, known_exits: Array, discrete: bool
+) -> tuple[Array, tuple[Array, ...]]:
     pi, matrix = jax.lax.stop_gradient((pi, matrix))
     exits = shortfall(matrix, float(discrete))
     any_sign = jnp.eye(pi.shape[-1], dtype=bool) & (not discrete)
@@ -52,7 +59,7 @@ def _tests(pi: Array, matrix: Array, discrete: bool) -> tuple[Array, tuple[Array
     total = shortfall(pi, 1.0) >= 0
     entries = jnp.isfinite(matrix) & ((matrix >= 0) | any_sign)
     rows = exits >= 0
-    leaves = reachable(exits > 0, matrix.mT > 0)
+    leaves = reachable((exits > 0) | known_exits, matrix.mT > 0)
     valid = starts.all(-1) & total & (entries.all(-1) & rows & leaves).all(-1)
     return valid, (starts, total, entries, rows, leaves)
 

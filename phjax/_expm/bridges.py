@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._linear import diagonal, dot, off_diagonal
+from .fused import product
 
 CELL = 4.0
 LEVELS = 64
@@ -43,13 +44,16 @@ class Bridges(NamedTuple):
         """The log probability of no jump in 2^level cells."""
         return -self.leaving * span(level, self.rate.dtype)
 
+    def poisson(self, steps: Float[Array, " n"]) -> Float[Array, "n terms"]:
+        """The probability of k steps, in stretches of at most one cell."""
+        k = np.arange(len(self.moves), dtype=steps.dtype)
+        log_power = jnp.where(k > 0, k * jnp.log(steps)[:, None], 0)
+        return jnp.exp(log_power - steps[:, None] - np.log(np.maximum(k, 1)).cumsum())
+
     def within_cell(self, steps: Float[Array, " n"]) -> tuple[Array, Array]:
         """The moves, at [n, j, i], and the stays, at [n, i], of stretches of at most one cell."""
         terms, size, _ = self.moves.shape
-        k = np.arange(terms, dtype=steps.dtype)
-        log_power = jnp.where(k > 0, k * jnp.log(steps)[:, None], 0)
-        poisson = jnp.exp(log_power - steps[:, None] - np.log(np.maximum(k, 1)).cumsum())
-        moves = dot(poisson, self.moves.reshape(terms, -1)).reshape(-1, size, size)
+        moves = dot(self.poisson(steps), self.moves.reshape(terms, -1)).reshape(-1, size, size)
         return moves, jnp.exp(-steps[:, None] * self.leaving)
 
     def across_cells(self, log_rows: Float[Array, "n s"], level: Int[Array, ""]) -> Array:
@@ -73,12 +77,11 @@ def bridges(Q: Float[Array, "s s"], longest: Float[Array, ""]) -> Bridges:
     leaving, jumps = -diagonal(Q) / rate, off_diagonal(Q) / rate
     P = jumps + jnp.diag(1 - leaving)
 
-    def one_more_step(state: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
-        moves, stays = state
-        return (dot(moves, P.T) + stays[:, None] * jumps.T, stays * (1 - leaving)), state
+    def one_more_step(moves: Array, stays: Array) -> tuple[Array, Array]:
+        return product(moves, P.T) + stays[:, None] * jumps.T, moves
 
-    no_steps = jnp.zeros_like(Q), jnp.ones_like(leaving)
-    _, (moves, stays) = lax.scan(one_more_step, no_steps, length=size + _spare_terms(Q.dtype))
+    stays = (1 - leaving) ** np.arange(size + _spare_terms(Q.dtype), dtype=Q.dtype)[:, None]
+    _, moves = lax.scan(one_more_step, jnp.zeros_like(Q), stays)
     tables = Bridges(rate, leaving, P, moves, stays, jnp.zeros((LEVELS, size, size), Q.dtype))
 
     def double(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

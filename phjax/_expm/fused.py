@@ -5,16 +5,18 @@ term by term it would be slower, so each takes its derivatives from the matrix f
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from .._linear import dot
+from .._loops import in_blocks
 
 _SMALL = 12
 
@@ -47,12 +49,17 @@ def _take(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _entries(table: Array, row: Array) -> list[Array]:
+    """The columns of table[row], each taken where it is used."""
+    return [_take(table[:, k], row) for k in range(table.shape[1])]
+
+
 def _powers(r: Array, count: int) -> Array:
     """r^k for k below `count`, by the binary digits of k, so that derivatives hold at r = 0."""
     result, square = jnp.ones((len(r), count), r.dtype), r[:, None]
     for digit in range((count - 1).bit_length()):
-        is_set = (np.arange(count) >> digit & 1).astype(r.dtype)
-        result, square = result * (is_set * square + (1 - is_set)), square * square
+        is_set = np.arange(count) >> digit & 1 == 1
+        result, square = result * jnp.where(is_set, square, 1), square * square
     return result
 
 
@@ -64,11 +71,11 @@ def _horner(coefficients: list[Array], r: Array) -> Array:
 
 
 @_derivatives_of(dot)
-def product(A: Float[Array, "s s"], B: Float[Array, "s n"]) -> Float[Array, "s n"]:
-    """A B."""
-    if len(A) > (_SMALL if B.shape[1] > len(A) else _SMALL // 2):
+def product(A: Float[Array, "m s"], B: Float[Array, "s n"]) -> Float[Array, "m n"]:
+    """A B. The library is quick from 8 by 8 on, unless B holds many points."""
+    if len(B) > _SMALL or (min(A.shape) >= 8 and B.shape[1] <= len(B)):
         return dot(A, B)
-    return reduce(jnp.add, [A[:, k, None] * B[k] for k in range(len(A))])
+    return reduce(jnp.add, [A[:, k, None] * B[k] for k in range(len(B))])
 
 
 def _series(terms: Array, r: Array) -> Array:
@@ -78,31 +85,36 @@ def _series(terms: Array, r: Array) -> Array:
 @_derivatives_of(_series)
 def series(terms: Float[Array, "terms s"], r: Float[Array, " n"]) -> Float[Array, "s n"]:
     """The sum over k of terms[k] r[i]^k, in column i."""
-    return _horner(list(terms[..., None]), r) if terms.shape[1] <= _SMALL else _series(terms, r)
+    if terms.shape[1] > _SMALL:
+        return _series(terms, r)
+    terms, r = lax.optimization_barrier((terms, r))  # or an outer loop would keep every slice
+    return _horner(list(terms[..., None]), r)
 
 
-def _inner(columns: Array, table: Array, cell: Array) -> Array:
-    return (columns * _take(table.T, cell).T).sum(0)
+def _inner(columns: Array, table: Array, row: Array) -> Array:
+    return (columns * _take(table, row).T).sum(0)
 
 
 @_derivatives_of(_inner)
 def inner(
-    columns: Float[Array, "s n"], table: Float[Array, "s cells"], cell: Int[Array, " n"]
+    columns: Float[Array, "s n"], table: Float[Array, "rows s"], row: Int[Array, " n"]
 ) -> Float[Array, " n"]:
-    """The inner product of column i with column cell[i] of the table."""
-    if len(table) > _SMALL:
-        return _inner(columns, table, cell)
-    return reduce(jnp.add, [columns[k] * _take(table[k], cell) for k in range(len(table))])
+    """The inner product of column i with row[i] of the table."""
+    if len(columns) > _SMALL:
+        return _inner(columns, table, row)
+    return reduce(jnp.add, map(jnp.multiply, columns, _entries(table, row)))
 
 
-@partial(jax.checkpoint, prevent_cse=False)  # The powers are quicker to redo than to keep.
-def _polynomial(table: Array, cell: Array, r: Array) -> Array:
-    return (_take(table.T, cell) * _powers(r, len(table))).sum(-1)
+def _polynomial(table: Array, row: Array, r: Array) -> Array:
+    def block(row: Array, r: Array) -> Array:
+        return (_take(table, row) * _powers(r, table.shape[1])).sum(-1)
+
+    return in_blocks(block, (row, r), 2**9)
 
 
 @_derivatives_of(_polynomial)
 def polynomial(
-    table: Float[Array, "terms cells"], cell: Int[Array, " n"], r: Float[Array, " n"]
+    table: Float[Array, "rows terms"], row: Int[Array, " n"], r: Float[Array, " n"]
 ) -> Float[Array, " n"]:
-    """The polynomial whose coefficients are column cell[i] of the table, at r[i]."""
-    return _horner([_take(coefficients, cell) for coefficients in table], r)
+    """The polynomial whose coefficients are row[i] of the table, at r[i]."""
+    return _horner(_entries(table, row), r)

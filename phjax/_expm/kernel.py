@@ -133,9 +133,8 @@ def _flow(
 
     if not log:  # What underflows on the way would underflow in the result.
         return in_blocks(shortcut, (x, kind), _BLOCK)[:, 0] * _of_kind(size, kind)
-    return evaluate(formula, x, kind, needed=x > 0, careful=careful, shortcut=shortcut).log()[
-        :, 0
-    ] + _of_kind(jnp.log(size), kind)
+    values = evaluate(formula, x, kind, needed=x > 0, careful=careful, shortcut=shortcut)
+    return values[:, 0].log() + _of_kind(jnp.log(size), kind)
 
 
 def _flow_jvp(log: bool, careful: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -6,13 +6,11 @@ Complex entries cancel, so this is right in absolute terms only, and has no use 
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._linear import dot
-from .._loops import repeat, worst
-from .plain import stochastic
+from .plain import climb
 
 _LEVELS = 64
 _TERMS = 18
@@ -40,15 +38,8 @@ def oscillating_survival(
 
     _, terms = lax.scan(next_term, identity, jnp.arange(1, _TERMS + 1, dtype=x.dtype))
 
-    def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rows, E, m = state
-        half = jnp.floor(m / 2)
-        return jnp.where((m > 2 * half)[:, None], dot(rows, E), rows), stochastic(dot(E, E)), half
-
-    state = (jnp.tile(start, (len(x), 1)), terms.sum(0) / math.e, m)
-    places = (2.0 ** np.arange(_LEVELS)).astype(x.dtype)
-    rows, _, _ = repeat(climb, state, worst(m) >= places)
-    coefficients = dot(terms[::-1, :, :-1].sum(-1), rows.T)
+    columns = climb(jnp.tile(start[:, None], len(x)), terms.sum(0) / math.e, m, reach)
+    coefficients = dot(terms[::-1, :, :-1].sum(-1), columns)
     values = jnp.polyval(coefficients, r, unroll=_TERMS) * jnp.exp(-r)
     return jnp.where(
         (steps == reach) & (jnp.abs(values) > jnp.finfo(x.dtype).tiny), jnp.nan, values

@@ -12,11 +12,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._linear import dot
+from .._linear import binary_exponent, dot, power_of_two
 from .._loops import repeat, worst
 
 
@@ -55,7 +54,7 @@ class Wide(eqx.Module):
 
     def value(self) -> Array:
         """The numbers as a plain array."""
-        return self.mantissa * jnp.exp2(self.exponent)
+        return self.mantissa * power_of_two(self.exponent)
 
     def log(self) -> Array:
         """Their logarithms. That of zero is minus infinity, with derivative zero."""
@@ -82,7 +81,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 def _scale(exponent: Array) -> Array:
     """2^exponent, capped so that a zero's huge derivative cannot turn its neighbours' into NaN."""
-    return jnp.exp2(jnp.minimum(exponent, 0.85 * jnp.finfo(exponent.dtype).maxexp))
+    return power_of_two(jnp.minimum(exponent, int(0.85 * jnp.finfo(exponent.dtype).maxexp)))
 
 
 def _total(mantissa: Array, exponent: Array, live: Array) -> Wide:
@@ -101,9 +100,8 @@ def _total(mantissa: Array, exponent: Array, live: Array) -> Wide:
 
 def lift(values: Array) -> Wide:
     """A plain array in this arithmetic."""
-    size = lax.stop_gradient(jnp.abs(values))
-    exponent = jnp.ceil(jnp.log2(jnp.where(size == 0, 1, size)))
-    return Wide(values * jnp.exp2(-exponent), exponent)
+    exponent = binary_exponent(jnp.where(values == 0, 1, values))
+    return Wide(values * power_of_two(-exponent), exponent)
 
 
 def widened(values: Wide) -> Wide:
@@ -154,18 +152,16 @@ def _climb(rows: Wide, E: Wide, x: Array, level: Array) -> Wide:
     never = (jnp.arange(size)[:, None] == size - 1) & (jnp.arange(size) < size - 1)
     E = Wide(E.mantissa, jnp.where(never, -jnp.inf, E.exponent))
 
-    def step(state: _Ladder, _: None) -> tuple[_Ladder, None]:
+    def step(state: _Ladder) -> _Ladder:
         rows, E, level = state
         place = level - top + info.nmant + 1
         digit = (place >= 0) & (digits >> jnp.clip(place, 0, info.bits - 1) & 1 == 1)
         rows = jax.tree.map(partial(jnp.where, digit[:, None]), rows @ E, rows)
-        square = E @ E  # rescaled below for the reason given in `plain.stochastic`
+        square = E @ E  # rescaled below for the reason given in `stochastic`
         mass = lax.stop_gradient(square.value().sum(-1, keepdims=True))
-        return (rows, square * (1 / mass), level + 1), None
+        return rows, square * (1 / mass), level + 1
 
-    def stride(state: _Ladder) -> _Ladder:
-        return lax.scan(jax.checkpoint(step, prevent_cse=False), state, length=32)[0]
-
-    levels = worst(jnp.where(x > 0, top - level, 0))
-    needed = levels > np.arange(0, 2 * info.maxexp + info.nmant, 32)
-    return repeat(stride, (rows, E, level), needed)[0]
+    levels, most = worst(jnp.where(x > 0, top - level, 0)), 2 * info.maxexp + info.nmant
+    step = jax.checkpoint(step, prevent_cse=False)
+    rows, _, _ = repeat(lambda done, _: done < levels, step, (rows, E, level), most)
+    return Wide(rows.mantissa, lax.stop_gradient(rows.exponent))

@@ -112,10 +112,10 @@ def fit_bivariate(
                 f"`pairs` has the pattern {describe(example)}, as in {example * rows.unit}, which "
                 f"needs a phase in which {which}. `phases` is {sizes}: raise that number to 1."
             )
-    summary = rows.summary()
+    summaries = rows.summaries()
     with progress_bar(None, "Fitting", progress) as bar:
-        starts = PairStarts(_generator(key), sizes, summary)
-        return announced(_best(rows, summary, like, starts, "general", 16, bar))
+        starts = PairStarts(_generator(key), sizes, summaries[0])
+        return announced(_best(rows, summaries, like, starts, "general", 16, bar))
 
 
 def _choose(
@@ -134,14 +134,14 @@ def _choose(
     if not orders:
         raise ValueError("`phases` is empty. Pass a number of phases, or several to choose from.")
     rows = _rows(data, like, "data")
-    summary, fits = rows.summary(), []
+    summaries, fits = rows.summaries(), []
     with progress_bar(None, "Fitting", show) as bar:
         for order in orders:
             starts = (DiscreteStarts if like._discrete else Starts)(
-                _generator(key), order, *summary.typical()
+                _generator(key), order, *summaries[0].typical()
             )
             effort = int(np.clip(8 + 4 * order, 4, 48)) if order > 1 else 2
-            fits.append(_best(rows, summary, like, starts, structure, effort, bar))
+            fits.append(_best(rows, summaries, like, starts, structure, effort, bar))
     chosen = min(fits, key=lambda fit: getattr(fit, criterion))
     table = tuple((fit.distribution.phases, fit.log_likelihood, fit.aic, fit.bic) for fit in fits)
     return announced(replace(chosen, comparison=table if several else ()))
@@ -165,19 +165,22 @@ def _generator(key: Any) -> np.random.Generator:
 
 def _best(
     rows: Rows,
-    summary: Rows,
+    summaries: tuple[Rows, Rows],
     like: Absorbing,
     starts: Starts | PairStarts,
     structure: str | None,
     effort: int,
     bar: Any,
 ) -> Fit:
-    """Search on the summary, and take the finalists to convergence on all rows."""
+    """Search on a summary, and take the finalists to convergence on all rows."""
+    summary, fine = summaries
     phases, fastest = starts.phases, rows.fastest_rate(starts.phases)
     # Coxian and canonical chains describe the same laws, and the search knows the canonical.
     searched = {None: "general", "coxian": "canonical"}.get(structure, structure)
     finalists = search(summary, like, starts, str(searched), fastest, effort, bar.update)
-    objective = Objective.of(rows, like, fastest)
+    # The long crawl along a ridge is over before every step has to pay for all rows.
+    stages = [fine, rows] if len(rows.x) > 4 * len(fine.x) else [rows]
+    objectives = [Objective.of(stage, like, fastest) for stage in stages]
 
     def finished(candidate: Candidate) -> Candidate:
         point = candidate.run.point
@@ -185,14 +188,16 @@ def _best(
             point = padded(
                 as_coxian(without_padding(point.table, phases).astype(float)), None, like, rows
             )
-        run = ascend(
-            objective,
-            Run(point),
-            em_steps=1,
-            gradient_steps=MAX_STEPS,
-            tolerance=TOLERANCE,
-            advance=bar.update,
-        )
+        for objective in objectives:
+            run = ascend(
+                objective,
+                Run(point),
+                em_steps=1,
+                gradient_steps=MAX_STEPS,
+                tolerance=TOLERANCE,
+                advance=bar.update,
+            )
+            point = run.point
         return candidate._replace(run=run)
 
     # The summary may misjudge a small lead. On large data it is not worth three ascents to see.

@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._batching import over_batch
-from .._distributions.absorbing import Absorbing, require_distribution
+from .._distributions.absorbing import Absorbing
+from .._distributions.arguments import promoted, require_distribution
 from .._distributions.events import log_between
 from .._distributions.joint import Joint, log_density
 from .._inputs import Numbers, is_traced, on_host, poisoned, require
@@ -61,7 +62,7 @@ def expected_statistics(distribution: Absorbing, data: Observations | Numbers) -
 
     A right-censored path counts up to its censoring. Truncation adds the paths never seen.
     """
-    return _explained(_statistics, *matched(distribution, data))
+    return _for_each(_statistics, *matched(distribution, data))
 
 
 def em_step(distribution: Law, data: Observations | Numbers) -> Law:
@@ -69,7 +70,7 @@ def em_step(distribution: Law, data: Observations | Numbers) -> Law:
 
     The atom is set from the data, whatever it was.
     """
-    return _explained(_em_step, *matched(distribution, data))
+    return _for_each(_em_step, *matched(distribution, data))
 
 
 def matched(distribution: Any, data: Any) -> tuple[Any, Observations]:
@@ -78,9 +79,7 @@ def matched(distribution: Any, data: Any) -> tuple[Any, Observations]:
     data = as_observations(data, like=model.pi.dtype)
     require_suited(model, data, "data")
     dtype = np.promote_types(model.pi.dtype, data.x.dtype)
-    if data.x.dtype != dtype:
-        data = jax.tree.map(lambda column: column.astype(dtype), data)
-    return model._as(dtype), data
+    return (model, data) if model.pi.dtype == data.x.dtype else promoted((model, data), dtype)
 
 
 def require_suited(like: Absorbing, data: Observations, name: str) -> None:
@@ -98,30 +97,36 @@ def require_suited(like: Absorbing, data: Observations, name: str) -> None:
 
 
 def _for_each(function: Any, model: Absorbing, data: Observations) -> Any:
-    return _compiled(function, leading_sharding(data), model, data)
+    """A bare call can see whether a row underflowed, so it compiles the remedy only then."""
+    compiled = partial(_compiled, function, leading_sharding(data), model, data)
+    if not is_traced(model, data):
+        result = compiled(careful=False)
+        if not is_traced(result) and not _has_nan(result):
+            return result
+    result = compiled(careful=True)
+    # The likelihood of an impossible row is zero, but it has no statistics.
+    if not model.batch_shape and not is_traced(result) and _has_nan(result):
+        require_possible(model, data)
+    return result
 
 
-@partial(jax.jit, static_argnames=("function", "sharding"))
-def _compiled(function: Any, sharding: Any, model: Absorbing, data: Observations) -> Any:
+@partial(jax.jit, static_argnames=("function", "sharding", "careful"))
+def _compiled(
+    function: Any, sharding: Any, model: Absorbing, data: Observations, careful: bool
+) -> Any:
     def summed(term: Any, one: Absorbing) -> Any:
         """A sum over the rows, to which each device adds its own."""
 
         def of_share(rows: Observations, one: Absorbing) -> Any:
-            return jax.tree.map(lambda leaf: leaf[None], term(one, rows))
+            return jax.tree.map(lambda leaf: leaf[None], term(one, rows, careful))
 
         return jax.tree.map(lambda leaf: leaf.sum(0), per_device(of_share, sharding, data, one))
 
     return over_batch(partial(function, summed), model.batch_shape, model, points=len(data))
 
 
-def _explained(function: Any, model: Absorbing, data: Observations) -> Any:
-    result = _for_each(function, model, data)
-    if not model.batch_shape and not is_traced(result) and _has_nan(result):
-        require_possible(model, data)
-    return result
-
-
-_has_nan = jax.jit(lambda result: jnp.isnan(jax.tree.leaves(result)[0]).any())
+def _has_nan(result: Any) -> bool:
+    return any((leaf != leaf).any() for leaf in on_host(jax.tree.leaves(result)))
 
 
 def require_possible(model: Absorbing, data: Observations) -> None:
@@ -150,30 +155,31 @@ def _logs_of_rows(model: Absorbing, data: Observations) -> Array:
 
 
 def _log_likelihood(summed: Any, model: Absorbing) -> Array:
-    def term(model: Absorbing, data: Observations) -> Array:
-        start, moves = model._chain()
-        return score(start, moves, data, model)[0]
+    def term(model: Absorbing, data: Observations, careful: bool) -> Array:
+        return score(*model._chain(), data, model, careful)[0]
 
     return summed(term, model)
 
 
 def _statistics(summed: Any, model: Absorbing) -> Statistics:
-    starts, times, moves = summed(expectations, model)
+    starts, times, moves = summed(_expectations, model)
     return Statistics(starts[:-1], times, moves[:, :-1], moves[:, -1])
 
 
 def _em_step(summed: Any, model: Absorbing) -> Absorbing:
-    starts, times, moves = summed(expectations, model)
+    starts, times, moves = summed(_expectations, model)
     rates = maximised(times, moves, model._chain()[1][:-1])
     return model._from_parts(starts, rates[:, :-1], rates[:, -1])
 
 
-def expectations(model: Absorbing, data: Observations) -> tuple[Array, Array, Array]:
+def _expectations(
+    model: Absorbing, data: Observations, careful: bool
+) -> tuple[Array, Array, Array]:
     """The E-step: starts (the atom last), times, and moves (the exits last)."""
     start, moves = model._chain()
 
     def complete(start: Array, moves: Array) -> tuple[Array, Array]:
-        _, seen, unseen = score(start, moves, data, model)
+        _, seen, unseen = score(start, moves, data, model, careful)
         return seen + unseen, seen
 
     slopes, seen = jax.grad(complete, (0, 1), has_aux=True)(start, moves)
@@ -211,7 +217,7 @@ def _is_zero(data: Observations) -> Array:
 
 
 def score(
-    start: Array, moves: Array, data: Observations, like: Absorbing, careful: bool = True
+    start: Array, moves: Array, data: Observations, like: Absorbing, careful: bool
 ) -> tuple[Array, Array, Array]:
     """The log-likelihood, and two sums whose gradients count the paths `seen` and `unseen`.
 

@@ -12,7 +12,8 @@ import optax
 from jax import lax
 from jaxtyping import Array
 
-from .._distributions.absorbing import Absorbing, require_distribution
+from .._distributions.absorbing import Absorbing
+from .._distributions.arguments import require_distribution
 from .._distributions.joint import Joint
 from .._inputs import Numbers, as_float, positive, require_concrete, warn_if_float32, whole
 from .._progress import progress_bar
@@ -84,12 +85,12 @@ def _fit_from(
 
     rows = Rows.of(data, model._discrete)
     start = point_of(model, rows)
-    fastest = max(rows.fastest_rate(model.phases), start.table[1:].sum(-1).max())
-    objective = Objective.of(rows, model, fastest)
     with progress_bar(None, method, show) as bar:
         if optimizer is not None:
             run = _descend(optimizer, rows, model, start, steps, tolerance, bar)
         else:
+            fastest = max(rows.fastest_rate(model.phases), start.table[1:].sum(-1).max())
+            objective = Objective.of(rows, model, fastest)
             budget: dict[str, Any] = {"em_steps" if method == "EM" else "gradient_steps": steps}
             run = ascend(objective, Run(start), tolerance=tolerance, advance=bar.update, **budget)
     if run.value == -np.inf:
@@ -106,7 +107,7 @@ def result(run: Run, rows: Rows, like: Absorbing, phases: int, structure: str, s
         )
     history = rows.log_likelihood(np.array(run.history))
     ties = tuple(run.point.ties[:phases].tolist())
-    used = without_padding(start.table, phases)[:, :] > 0
+    used = without_padding(start.table, phases) > 0
     free = (
         used[0, :-1].sum()
         - 1

@@ -87,14 +87,18 @@ class Rows:
         excess = self.weights @ np.maximum(self.x - self.left, 0)
         return float(np.float32(max(1 / finest, 2 * phases / max(excess, finest / 100))))
 
-    def summary(self) -> "Rows":
-        """A few hundred rows with nearly the same likelihood, on which to compare many starts.
+    def summaries(self) -> tuple["Rows", "Rows"]:
+        """A few hundred rows on which to compare many starts, and a few thousand to refine them."""
+        fine = self._summary(_BLOCKS * _SMALLEST_BLOCK)
+        return fine._summary(_SMALLEST_BLOCK * self.x.ndim), fine
+
+    def _summary(self, limit: int) -> "Rows":
+        """At most about `limit` rows with nearly the same likelihood.
 
         Neighbours merge into their mean, in cells that are narrow both in rank and in logarithm.
         Rounding to single precision makes the summary, and so the search, the same in any unit.
         """
         rows = self._with([column.astype(np.float32).astype(float) for column in self._columns])
-        limit = _SMALLEST_BLOCK * self.x.ndim
         cells = 2 * limit
         summary = rows
         while len(summary.x) > limit and cells > 16:

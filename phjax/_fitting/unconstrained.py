@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._distributions.absorbing import Absorbing, require_distribution
-from .._inputs import Numbers, as_float, is_traced
+from .._distributions.absorbing import Absorbing
+from .._distributions.arguments import require_distribution
+from .._inputs import Numbers, as_float, require_concrete
 from .._linear import off_diagonal
 
 
@@ -84,13 +85,11 @@ def unconstrain(distribution: Absorbing) -> tuple[Float[Array, "*batch size"], C
         (3,) 2.7183
     """
     model = require_distribution(distribution, "distribution")
-    if is_traced(model):
-        raise ValueError(
-            "`distribution` is traced, so its zeros cannot be seen. Call `unconstrain` outside "
-            "`jit` and `vmap`; the function that it returns works inside them."
-        )
+    require_concrete(distribution=model)
     table = np.asarray(as_table(model))
     members = (table > 0).reshape(-1, *table.shape[-2:])
+    if not len(members):
+        raise ValueError("`distribution` is an empty batch, with no zeros to see. Pass a member.")
     if not np.isfinite(table).all() or (members != members[0]).any():
         raise ValueError(
             "`distribution` must be finite, with the same zeros in every member of a batch. "

@@ -122,6 +122,6 @@ class ConstantPremium(Batched):
     @abc.abstractmethod
     def _clock(self) -> Clock: ...
 
-    def _ladder(self) -> Ladder:
-        """The ladder. Under certain ruin it only has to be finite."""
-        return find_ladder(self._fluid())
+    def _solved(self) -> tuple[Ladder, Accounts]:
+        """The ladder, which under certain ruin only has to be finite, and the accounts."""
+        return find_ladder(self._fluid()), self._accounts()

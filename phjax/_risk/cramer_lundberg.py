@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._distributions import PhaseType
+from .._distributions.arguments import aligned
 from .._distributions.formulas import sojourns
 from .._inputs import Numbers
 from .._linear import dot, subgenerator
 from .constant_premium import Accounts, ConstantPremium
-from .door import aligned, law, rates
+from .door import law, rates
 from .fluid import Fluid, Ladder
 from .simulation import Clock, poisson_clock, steadily
 
@@ -51,19 +52,18 @@ class CramerLundberg(ConstantPremium):
         )
 
     def _accounts(self) -> Accounts:
-        outgo = self._outgo_by_phase().sum(keepdims=True)
-        return Accounts(jnp.ones_like(outgo), self.premium_rate[None], outgo)
+        return self._solved()[1]
 
     def _clock(self) -> Clock:
         return poisson_clock(self.arrival_rate, steadily(self.premium_rate[None]))
 
-    def _ladder(self) -> Ladder:
+    def _solved(self) -> tuple[Ladder, Accounts]:
         """In closed form: a ladder height starts by arrival_rate pi (-T)^-1 / premium_rate."""
-        outgo, t = self._outgo_by_phase(), self.claims.exit_rates
+        outgo = self.arrival_rate * dot(self.claims.pi, sojourns(self.claims))
+        t, total = self.claims.exit_rates, outgo.sum(keepdims=True)
         income = jnp.where(self.premium_rate == 0, 1, self.premium_rate)
-        start = jnp.append(outgo, income - outgo.sum()) / income
+        start = jnp.append(outgo, income - total) / income
         exits = t * start[-1]
-        return Ladder(start, subgenerator(self.claims.T + jnp.outer(t, start[:-1]), exits), exits)
-
-    def _outgo_by_phase(self) -> Float[Array, " p"]:
-        return self.arrival_rate * dot(self.claims.pi, sojourns(self.claims))
+        U = subgenerator(self.claims.T + jnp.outer(t, start[:-1]), exits)
+        accounts = Accounts(jnp.ones_like(total), self.premium_rate[None], total)
+        return Ladder(start, U, exits), accounts

@@ -1,7 +1,7 @@
 """What every model here does with its arguments on the way in, and its results on the way out."""
 
 import warnings
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._distributions import PhaseType
+from .._distributions.arguments import promoted, require_distribution
 from .._inputs import (
     Numbers,
     as_float,
@@ -20,17 +21,10 @@ from .._inputs import (
     unchecked,
 )
 
-Tree = TypeVar("Tree")
-
 
 def law(value: Any, name: str) -> PhaseType:
     """`value`, required to be a `PhaseType`."""
-    if not isinstance(value, PhaseType):
-        raise ValueError(
-            f"`{name}` is of type {type(value).__name__}, but it must be a `PhaseType`, such as "
-            "`ph.exponential(rate)`, `fit.distribution` or `posterior.draws`."
-        )
-    return value
+    return require_distribution(value, name, PhaseType)
 
 
 def waits(value: Any, name: str) -> PhaseType:
@@ -44,32 +38,6 @@ def waits(value: Any, name: str) -> PhaseType:
 def rates(value: Numbers, name: str, like: PhaseType) -> Array:
     """`value` as an array at least as precise as a law, required to be finite and not negative."""
     return nonnegative(as_float(value, name, like.pi.dtype), name)
-
-
-def aligned(**arguments: tuple[Any, int]) -> tuple[Any, ...]:
-    """Laws and arrays with one batch shape and one precision.
-
-    Each comes with the number of its trailing axes that are not batch axes, 0 for a law.
-    """
-    shapes = {
-        name: value.batch_shape if _is_law(value) else value.shape[: value.ndim - rank]
-        for name, (value, rank) in arguments.items()
-    }
-    batch = common_shape(**shapes)
-    values = [value for value, _ in arguments.values()]
-    values = promoted(values, np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(values))))
-
-    def spread(value: Any, rank: int) -> Any:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[rank:]), value)
-
-    return tuple(spread(x, len(shape)) for x, shape in zip(values, shapes.values(), strict=True))
-
-
-def promoted(tree: Tree, dtype: Any) -> Tree:
-    """A pytree of laws and arrays in this precision."""
-    return jax.tree.map(
-        lambda part: part._as(dtype) if _is_law(part) else part.astype(dtype), tree, is_leaf=_is_law
-    )
 
 
 def with_points(model: Any, **points: Numbers) -> tuple[Any, ...]:
@@ -121,7 +89,3 @@ def _unexplained(result: Array, model: Any, points: tuple[Array, ...]) -> Array:
     for leaf in jax.tree.leaves(model):
         counts *= ~jnp.isnan(leaf).any(tuple(range(rank, leaf.ndim)))
     return counts.sum()
-
-
-def _is_law(value: Any) -> bool:
-    return isinstance(value, PhaseType)

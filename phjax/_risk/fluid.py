@@ -7,15 +7,15 @@ the level where it began.
 """
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._linear import dot, occupation, off_diagonal, subgenerator
+from .._loops import repeat
 
 # Enough for rates that span 1e15 together with a loading of 1e-15.
-_DOUBLINGS = 121
+_DOUBLINGS = 120
 
 
 class Fluid(eqx.Module):
@@ -67,9 +67,7 @@ def _first_return(fluid: Fluid, discount: Inexact[Array, ""] | float) -> Inexact
         return below, above, crossing > eps
 
     state = (*_thin_strip(fluid, discount), jnp.array(True))
-    below, above, _ = eqxi.while_loop(
-        lambda state: state[2], widen, state, max_steps=_DOUBLINGS, kind="bounded", base=11
-    )
+    below, above, _ = repeat(lambda _, state: state[2], widen, state, _DOUBLINGS)
     # Regimes that never meet may cross opposite ways for ever, so judge by the round trips.
     round_trips = lax.stop_gradient(dot(dot(below[:, :n], below[:, n:-1]), above[:, n:-1]))
     never = below[:, :n].sum(-1) + below[:, -1]

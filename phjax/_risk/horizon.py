@@ -8,7 +8,6 @@ binomial averages, with as many terms as the case needs.
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,7 @@ from .._batching import each, over_batch
 from .._expm.oscillating import oscillating_survival
 from .._inputs import is_traced, poisoned
 from .._linear import dot, in_value
-from .._loops import in_blocks
+from .._loops import in_blocks, repeat
 from . import ruin
 from .fluid import Fluid, find_ladder
 
@@ -123,14 +122,8 @@ def _invert(
         return _Series(count, sums, (drift > tolerance) | (count < fewest))
 
     window = jnp.zeros((averages.shape[1], len(capitals)), capitals.dtype)
-    series = eqxi.while_loop(
-        lambda series: series.unsettled.any(),
-        extend,
-        _Series(jnp.int32(0), window, jnp.ones(len(capitals), bool)),
-        max_steps=_MOST_STRIDES,
-        kind="bounded",
-        base=32,
-    )
+    series = _Series(jnp.int32(0), window, jnp.ones(len(capitals), bool))
+    series = repeat(lambda _, series: series.unsettled.any(), extend, series, _MOST_STRIDES)
     estimate = jnp.where(series.unsettled, jnp.nan, dot(averages[-1], series.latest_sums))
     # Only a wait of length zero can ruin at once.
     too_soon = (horizon == 0) & (fluid.start[len(fluid.premiums) :].sum() == 0)

@@ -6,11 +6,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._distributions import PhaseType
+from .._distributions.arguments import aligned
 from .._distributions.formulas import moment, normalised
 from .._inputs import Numbers, as_float, nonnegative, phase_count, poisoned, require
 from .._linear import diagonal, dot, off_diagonal, shortfall, subgenerator
 from .constant_premium import Accounts, ConstantPremium
-from .door import aligned, law, rates
+from .door import law, rates
 from .fluid import Fluid
 from .simulation import Clock, steadily
 

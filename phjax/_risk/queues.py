@@ -4,11 +4,12 @@ from jaxtyping import Array
 
 from .._batching import each
 from .._distributions import PhaseType
+from .._distributions.arguments import aligned
 from .._distributions.formulas import moment, sojourns
 from .._inputs import unchecked
 from .._linear import dot
 from . import ruin
-from .door import aligned, if_proper, law, waits
+from .door import if_proper, law, waits
 from .sparre_andersen import SparreAndersen
 
 

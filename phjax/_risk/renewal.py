@@ -9,11 +9,12 @@ from jaxtyping import Array, Float
 
 from .._batching import Batched, each
 from .._distributions import PhaseType
+from .._distributions.arguments import aligned
 from .._distributions.formulas import normalised, sojourns
 from .._expm import flow, generator, state_at
 from .._inputs import Numbers, as_float, phase_count, probability, require, unchecked
 from .._linear import subgenerator
-from .door import aligned, if_proper, law, waits, with_points
+from .door import if_proper, law, waits, with_points
 
 
 class RenewalProcess(Batched):

@@ -12,13 +12,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._batching import Batched, over_batch
 from .._distributions import PhaseType
+from .._distributions.arguments import aligned
 from .._distributions.formulas import normalised, sojourns
 from .._inputs import Numbers, as_float, level, poisoned, positive, require, unchecked
 from .._linear import dot
 from .ascent import Problem, ascend, is_ruin_certain
 from .capital import capital_for
 from .collocation import STAGES
-from .door import aligned, converged, law, solvent, with_points
+from .door import converged, law, solvent, with_points
 from .growth import grow
 from .simulation import Clock, poisson_clock, simulate
 

@@ -17,7 +17,7 @@ from .capital import capital_for
 from .fluid import Ladder, find_ladder
 
 if TYPE_CHECKING:
-    from .constant_premium import ConstantPremium
+    from .constant_premium import Accounts, ConstantPremium
 
 
 def safety_loading(model: "ConstantPremium") -> Array:
@@ -26,19 +26,19 @@ def safety_loading(model: "ConstantPremium") -> Array:
     return jnp.where(outgo == 0, jnp.inf, (income - outgo) / jnp.where(outgo == 0, 1, outgo))
 
 
-def _fate(model: "ConstantPremium") -> tuple[Bool[Array, ""], Array]:
+def _fate(accounts: "Accounts") -> tuple[Bool[Array, ""], Array]:
     """Whether ruin is less than certain, and its probability from an infinite capital.
 
     A model of NaN escapes, and so stays NaN.
     """
-    start, losing = _prospects(model)
+    start, losing = _prospects(accounts)
     escapes = ((start != 0) & ~losing).any()
     return escapes, jnp.where(escapes, (start * losing).sum(), 1)
 
 
 def always_profits(model: "ConstantPremium") -> Bool[Array, ""]:
     """Whether the maximum loss is finite for sure. Only regimes that never meet tell it apart."""
-    start, losing = _prospects(model)
+    start, losing = _prospects(model._accounts())
     return ~((start != 0) & losing).any()
 
 
@@ -51,7 +51,8 @@ def log_probability(model: "ConstantPremium", capital: Array) -> Array:
 
 
 def required_capital(model: "ConstantPremium", probability: Array) -> Array:
-    ladder, (escapes, doomed) = model._ladder(), _fate(model)
+    ladder, accounts = model._solved()
+    escapes, doomed = _fate(accounts)
     at_zero = jnp.where(escapes, ladder.start[:-1].sum(), 1)
     ladder = _or_harmless(ladder, escapes & (at_zero != 0))
     return capital_for(
@@ -87,15 +88,16 @@ def deficit(model: "ConstantPremium", capital: Array) -> PhaseType:
     return unchecked(PhaseType, pi=normalised(pi), T=T)
 
 
-def _prospects(model: "ConstantPremium") -> tuple[Array, Array]:
+def _prospects(accounts: "Accounts") -> tuple[Array, Array]:
     """The chance of each long run, and whether claims eat all its income, rounding aside."""
-    start, income, outgo = lax.stop_gradient(model._accounts())
+    start, income, outgo = lax.stop_gradient(accounts)
     return start, (outgo > 0) & (income <= outgo * (1 + rounding(16, outgo.dtype)))
 
 
 def _ruin(model: "ConstantPremium", capital: Array, log: bool) -> Array:
-    (escapes, doomed), one = _fate(model), 0 if log else 1
-    values = _tail(_or_harmless(model._ladder(), escapes), capital, log)
+    ladder, accounts = model._solved()
+    (escapes, doomed), one = _fate(accounts), 0 if log else 1
+    values = _tail(_or_harmless(ladder, escapes), capital, log)
     values = at_most(values, one)
     limit = jnp.where(capital < 0, one, jnp.log(doomed) if log else doomed)
     known = ~escapes | (capital < 0) | (capital == jnp.inf)
@@ -118,8 +120,8 @@ def _or_harmless(ladder: Ladder, wanted: Bool[Array, ""]) -> Ladder:
 
 def _proper_ladder(model: "ConstantPremium") -> Ladder:
     """The ladder, with a way out of any losing regimes that are never entered."""
-    ladder = model._ladder()
-    unused = ~_entered(ladder) & _prospects(model)[1].any()
+    ladder, accounts = model._solved()
+    unused = ~_entered(ladder) & _prospects(accounts)[1].any()
     exits = jnp.where(unused, jnp.abs(ladder.U).max(), ladder.exits)
     return Ladder(ladder.start, subgenerator(ladder.U, exits), exits)
 

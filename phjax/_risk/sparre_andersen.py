@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._distributions import PhaseType
+from .._distributions.arguments import aligned
 from .._distributions.formulas import moment
 from .._inputs import Numbers
 from .._linear import diagonal, off_diagonal
 from .constant_premium import Accounts, ConstantPremium
-from .door import aligned, law, rates, waits
+from .door import law, rates, waits
 from .fluid import Fluid
 from .simulation import Clock, steadily
 

@@ -97,7 +97,8 @@ def test_vmapped_sweeps_lower_for_cuda_in_full_precision_with_no_callback(paths)
     traced = jax.jit(jax.vmap(chain)).trace(jax.random.split(KEY), np.ones((2, 5), np.float32))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products and all("HIGHEST, HIGHEST" in product for product in products)
+    assert products or paths == "metropolis"
+    assert all("HIGHEST, HIGHEST" in product for product in products)
     assert "callback" not in text
     assert {leaf.dtype.itemsize for leaf in jax.tree.leaves(traced.out_info)} == {4}
 

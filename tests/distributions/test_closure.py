@@ -75,7 +75,7 @@ def test_batches_broadcast_and_differentiate():
     [
         (lambda: ph.convolve(A, M), "`b` is discrete and `a` is continuous"),
         (lambda: ph.mixture([0.5, 0.5], [M, A]), r"`components\[0\]` is discrete"),
-        (lambda: ph.random_sum(A, B), "must be discrete"),
+        (lambda: ph.random_sum(A, B), "must be a `DiscretePhaseType`"),
         (lambda: ph.maximum(A, 2.0), "`b` is a float"),
         (lambda: ph.mixture([0.5, 0.4], [A, B]), "must sum to 1"),
         (lambda: ph.mixture([1.0], [A, B]), "a weight for each"),

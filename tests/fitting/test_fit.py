@@ -5,7 +5,8 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg, stats
+from reference import scipy_expm
+from scipy import stats
 
 import phjax as ph
 
@@ -15,7 +16,7 @@ SAMPLE = np.random.default_rng(0).lognormal(-0.32, 0.8**0.5, 250)
 
 def scipy_log_likelihood(law, x):
     pi, T = np.asarray(law.pi), np.asarray(law.T)
-    return np.log(pi @ linalg.expm(T * x[:, None, None]) @ -T.sum(1)).sum()
+    return np.log(pi @ scipy_expm(T * x[:, None, None]) @ -T.sum(1)).sum()
 
 
 def test_open_ended_groups():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg
+from reference import scipy_expm
 
 import phjax as ph
 
@@ -38,7 +38,7 @@ def scipy_log_likelihood(law, data):
 
     def rows(x):
         x = np.asarray(x)[:, None]
-        return np.where(x < np.inf, pi @ linalg.expm(T * np.where(x < np.inf, x, 0)[..., None]), 0)
+        return np.where(x < np.inf, pi @ scipy_expm(T * np.where(x < np.inf, x, 0)[..., None]), 0)
 
     between = rows(data.x).sum(1) - rows(data.upper).sum(1)
     values = np.where(data.x == data.upper, rows(data.x) @ -T.sum(1), between)

@@ -46,3 +46,5 @@ def test_refused():
         ph.unconstrain(LAWS[0])[1](np.zeros(3))
     with pytest.raises(ValueError, match="traced"):
         jax.jit(ph.unconstrain)(LAWS[0])
+    with pytest.raises(ValueError, match="empty batch"):
+        ph.unconstrain(ph.exponential([]))

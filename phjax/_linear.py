@@ -73,8 +73,9 @@ def shortfall(terms: Float[Array, "*batch p"], total: float = 0.0) -> Float[Arra
 
 def binary_exponent(x: Array) -> Array:
     """floor(log2 |x|), read from the bits, and kept to where its negative is an exponent too."""
+    x = jnp.abs(lax.stop_gradient(x))
     info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(jnp.abs(x), f"int{info.bits}") >> info.nmant
+    bits = lax.bitcast_convert_type(x, f"int{info.bits}") >> info.nmant
     return jnp.minimum(bits.astype(jnp.int32) + info.minexp - 1, -info.minexp).astype(x.dtype)
 
 
@@ -83,6 +84,15 @@ def power_of_two(exponent: Array) -> Array:
     info = jnp.finfo(exponent.dtype)
     biased = jnp.clip(exponent, info.minexp - 1, info.maxexp).astype(jnp.int32) + 1 - info.minexp
     return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
+
+
+def ratio(above: Array, below: Array) -> Array:
+    """above / below, whose derivative does not form 1 / below^2, which may overflow.
+
+    The common factor is multiplied in, because XLA would merge divisions back into that square.
+    """
+    scale = power_of_two(-binary_exponent(below))
+    return (above * scale) / (below * scale)
 
 
 def occupation(
@@ -104,8 +114,7 @@ def occupation(
         column = jnp.arange(2 * phases + 1)
         row = jnp.where(column > k, rows[k], 0)
         pivot = jnp.where(column <= phases, row, 0).sum()
-        size = lax.stop_gradient(pivot)  # or the derivative forms 1 / pivot^2, which may overflow
-        row = (row / size) / (pivot / size)
+        row = ratio(row, pivot)
         return jnp.where((index == k)[:, None], row, rows + rows[:, k, None] * row), pivot
 
     rows, pivots = lax.scan(eliminate, jnp.hstack([T, exits[:, None], identity]), index)

@@ -18,11 +18,12 @@ from .common import (
     claims,
     dense,
     duration,
+    in_turn,
     poisson_ruin,
+    ratio_cells,
     row,
     table,
     timed,
-    verdict,
 )
 
 
@@ -132,13 +133,9 @@ def run():
             )
         else:
             np.testing.assert_allclose(rates(ours.result), rates(theirs.result), rtol=1e-7)
-        ratio = theirs.steady / ours.steady
         row(
             name,
-            duration(ours.steady),
-            duration(theirs.steady),
-            f"{ratio:.0f}",
-            verdict(ratio, target),
+            *ratio_cells(in_turn(ours.again, theirs.again, rounds=3), target),
             duration(ours.first),
             duration(theirs.first),
             compilations(compiled, faster, *data) or "nothing",

@@ -1,6 +1,7 @@
 """The inputs that all parts share, and the clock."""
 
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -47,30 +48,46 @@ class Timing(NamedTuple):
     first: float
     steady: float
     result: object
+    again: Callable[[], float]  # measures `steady` anew
 
 
-def timed(function, *arguments):
-    """The first call, with nothing compiled, and the median of the calls in the next second."""
+def timed(function, *arguments, repeats=1):
+    """The first call, with nothing compiled, and the median of the calls in the next second.
+
+    The latter is divided by the `repeats` of the job within one call.
+    """
 
     def once():
         start = time.perf_counter()
         result = jax.block_until_ready(function(*arguments))
         return time.perf_counter() - start, result
 
+    def steady():
+        times = [once()[0]]
+        while sum(times) < 1:
+            times.append(once()[0])
+        return float(np.median(times)) / repeats
+
     jax.clear_caches()
     first, result = once()
-    times = [once()[0]]
-    while sum(times) < 1:
-        times.append(once()[0])
-    return Timing(first, float(np.median(times)), result)
+    return Timing(first, steady(), result, steady)
+
+
+def in_turn(ours, theirs, rounds):
+    """Both clocks, read in turn so that a machine's drift hits both. The pairs, by rising ratio."""
+    return sorted(((ours(), theirs()) for _ in range(rounds)), key=lambda pair: pair[1] / pair[0])
+
+
+def ratio_cells(pairs, target):
+    """The two times of the middle round, their ratio with its range, and the verdict."""
+    (ours, theirs), ratios = pairs[len(pairs) // 2], [theirs / ours for ours, theirs in pairs]
+    ratio = theirs / ours
+    spread = f"{ratio:.3g} ({ratios[0]:.3g} to {ratios[-1]:.3g})"
+    return duration(ours), duration(theirs), spread, f"{target:g}" + " MISSED" * (ratio < target)
 
 
 def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
-
-
-def verdict(ratio, target):
-    return f"{target:g}" + ("" if ratio >= target else " MISSED")
 
 
 def table(title, *columns):

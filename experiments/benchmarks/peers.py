@@ -18,11 +18,12 @@ from .common import (
     dense,
     duration,
     erlang_ruin,
+    in_turn,
     poisson_ruin,
+    ratio_cells,
     row,
     table,
     timed,
-    verdict,
 )
 
 # actuar takes one model at a time, so it is timed on the first draws and scaled up.
@@ -109,7 +110,7 @@ def gibbs(phases):
         "warmup": 0,
         "progress": False,
     }
-    ours = timed(lambda: ph.gibbs(jax.random.key(0), x, phases, **options).draws)
+    ours = timed(lambda: ph.gibbs(jax.random.key(0), x, phases, **options).draws, repeats=1000)
 
     def peer():
         seconds, rates = in_r("gibbs", phases, x=x)
@@ -118,7 +119,7 @@ def gibbs(phases):
         theirs = ph.PhaseType(first, Q[..., :-1] - Q.sum(-1)[..., None] * np.eye(phases))
         return seconds, difference(ours.result.sf(1.0).mean(), theirs.sf(1.0).mean(), 0.02)
 
-    return ours._replace(steady=ours.steady / 1000), peer
+    return ours, peer
 
 
 def fit(phases):
@@ -141,13 +142,31 @@ JOBS = [
 ]
 
 
+def compared(ours, peer, package, target):
+    if not installed(package):
+        return duration(ours.steady), "missing", "", target, duration(ours.first), ""
+    answers = []
+
+    def theirs():
+        seconds, verdict = peer()
+        answers.append(verdict)
+        return seconds
+
+    return (
+        *ratio_cells(in_turn(ours.again, theirs, rounds=5), target),
+        duration(ours.first),
+        answers[0],
+    )
+
+
 def run():
     table(
         "Against R, called bare",
         "Job",
         "Phases",
-        "phjax",
         "Peer",
+        "phjax",
+        "Its time",
         "Ratio",
         "Target",
         "First call",
@@ -155,10 +174,4 @@ def run():
     )
     for name, job, package, targets in JOBS:
         for phases, target in targets.items():
-            ours, peer = job(phases)
-            theirs, answers = [f"{package} is missing", "", target], ""
-            if installed(package):
-                seconds, answers = peer()
-                ratio = seconds / ours.steady
-                theirs = [f"{package} {duration(seconds)}", f"{ratio:.1f}", verdict(ratio, target)]
-            row(name, phases, duration(ours.steady), *theirs, duration(ours.first), answers)
+            row(name, phases, package, *compared(*job(phases), package, target))

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._batching import over_batch
 from .._expm import flow, state_at
 from .._inputs import poisoned
-from .._linear import dot, occupation, reachable
+from .._linear import dot, occupation, ratio, reachable
 from .._loops import in_blocks
 from .._roots import find_root
 from .events import ABSORBED, DENSITY, SURVIVAL, ends
@@ -83,8 +83,8 @@ def quantile(model: "PhaseType", level: Array) -> Array:
 
     def residual(x: Array) -> Array:
         value = flow(*model._chain(), ends(model.exit_rates)[SURVIVAL:], x, lower, log=True)
-        ratio = jnp.where(lower, 1, jnp.maximum(value / goal, 0))
-        return jnp.where(lower, value - goal, jnp.log(ratio))
+        share = jnp.where(lower, 1, jnp.maximum(value / goal, 0))
+        return jnp.where(lower, value - goal, jnp.log(share))
 
     root = find_root(residual, jnp.full_like(level, moment(model, 1) / model.pi.sum()))
     edge = poisoned(
@@ -169,4 +169,4 @@ def at_most(values: Array, bound: float) -> Array:
 
 def normalised(weights: Array) -> Array:
     """Weights divided by their sum along the last axis."""
-    return weights / weights.sum(-1, keepdims=True)
+    return ratio(weights, weights.sum(-1, keepdims=True))

@@ -132,10 +132,14 @@ def _split(steps: Array, reach: float) -> tuple[Array, Array, Array]:
 
 def _table(E: Array, ends: Array, cells: int) -> tuple[Array, Array]:
     """E^j ends[kind] in row j * kinds + kind, for j below `cells`, by doubling; and E^cells."""
-    for digit in range(1, cells.bit_length()):
-        ends, E = jnp.vstack([ends, fused.product(ends, E.T)]), fused.product(E, E)
-        E = stochastic(E) if digit % 3 == 0 else E
+    E, squares = lax.scan(lambda E, _: (_squared(E), E.T), E, length=cells.bit_length() - 1)
+    for square in squares:
+        ends = jnp.vstack([ends, fused.product(ends, square)])
     return ends, E
+
+
+def _squared(E: Array) -> Array:
+    return stochastic(fused.product(E, E))
 
 
 def climb(columns: Array, E: Array, m: Array, reach: float, backward: bool = False) -> Array:
@@ -148,7 +152,7 @@ def climb(columns: Array, E: Array, m: Array, reach: float, backward: bool = Fal
         columns, E, m = state
         half = jnp.floor(m / 2)
         moved = fused.product(E if backward else E.T, columns)
-        return jnp.where(m > 2 * half, moved, columns), stochastic(fused.product(E, E)), half
+        return jnp.where(m > 2 * half, moved, columns), _squared(E), half
 
     digits = binary_exponent(worst(m)) + 1
     return repeat(lambda done, _: done < digits, step, (columns, E, m), math.frexp(reach)[1])[0]

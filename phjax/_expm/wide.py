@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._linear import binary_exponent, dot, power_of_two
+from .._linear import binary_exponent, dot, power_of_two, ratio
 from .._loops import repeat, worst
 
 
@@ -48,9 +48,7 @@ class Wide(eqx.Module):
 
     def over(self, other: "Wide") -> Array:
         """The ratio to `other`, as a plain array."""
-        size = lax.stop_gradient(other.mantissa)
-        ratio = (self.mantissa / size) / (other.mantissa / size)
-        return ratio * _scale(self.exponent - other.exponent)
+        return ratio(self.mantissa, other.mantissa) * _scale(self.exponent - other.exponent)
 
     def value(self) -> Array:
         """The numbers as a plain array."""
@@ -59,24 +57,13 @@ class Wide(eqx.Module):
     def log(self) -> Array:
         """Their logarithms. That of zero is minus infinity, with derivative zero."""
         zero = self.mantissa == 0
-        logarithm = _log(jnp.where(zero, 1, self.mantissa)) + self.exponent * math.log(2)
+        # Second derivatives form 1 / mantissa^2, which overflows long before a mantissa underflows.
+        lifted = lift(jnp.where(zero, 1, self.mantissa))
+        logarithm = jnp.log(lifted.mantissa) + (lifted.exponent + self.exponent) * math.log(2)
         return jnp.where(zero, -jnp.inf, logarithm)
 
 
 _Ladder = tuple[Wide, Wide, Array]
-
-
-@jax.custom_jvp
-def _log(x: Array) -> Array:
-    return jnp.log(x)
-
-
-@_log.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # The usual second derivative forms 1 / x^2, which overflows long before x underflows.
-    (x,), (dx,) = primals, tangents
-    size = lax.stop_gradient(x)
-    return _log(x), (dx / size) / (x / size)
 
 
 def _scale(exponent: Array) -> Array:

@@ -166,6 +166,19 @@ def test_the_gradient_far_in_the_tail_is_that_of_the_decay_rate(x):
     np.testing.assert_allclose(slopes.T / x, expected, atol=1e-10 + 3 / x)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+def test_derivatives_hold_at_every_size_of_the_result(dtype, tolerance):
+    """The square of a probability underflows long before the probability needs rescuing."""
+    x = np.linspace(0.01, -1.2 * np.log(np.finfo(dtype).tiny), 40, dtype=dtype)
+
+    def total(rate):
+        return ph.erlang(2, rate).logpdf(x).sum()
+
+    slope, curvature = jax.jit(lambda rate: jax.jvp(jax.grad(total), (rate,), (rate,)))(dtype(1))
+    np.testing.assert_allclose(slope, np.sum(2 - x), rtol=tolerance)
+    np.testing.assert_allclose(curvature, -2 * len(x), rtol=tolerance * x.max())
+
+
 def test_float32_keeps_about_five_digits():
     for seed, decades in enumerate([0, 0, 6, 6]):
         pi, T = (

@@ -117,6 +117,14 @@ def test_em_never_lowers_the_likelihood_and_keeps_zeros(seed):
     assert_array_equal(model.pi[pi == 0], 0)
 
 
+def test_intervals_at_any_depth_in_the_tail():
+    """Given X in (x, x + 1], an exponential of rate 1 has the mean x + 1 - 1 / (e - 1)."""
+    x = np.linspace(1, 900, 3000)
+    seen = ph.expected_statistics(ph.exponential(1.0), ph.Observations(x, upper=x + 1))
+    assert_allclose(seen.times, np.sum(x + 1 - 1 / np.expm1(1)), rtol=1e-11)
+    assert_allclose(seen.exits, len(x), rtol=1e-11)
+
+
 def test_ties_are_weights_and_zeros_set_the_atom():
     model = ph.PhaseType(PI / PI.sum(), T)
     tied = ph.Observations([1, 1, 1, 2, 0], censored=False)

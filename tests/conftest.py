@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,7 @@ QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_cou
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+gc.set_threshold(100_000, 50, 50)  # Tracing makes millions of small objects.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
@@ -28,6 +30,12 @@ def shared_data():
         return np.genfromtxt(path, delimiter=",", names=True, dtype=float, encoding="utf-8")
 
     return read
+
+
+@pytest.fixture(autouse=True)
+def _spare_the_optimiser(request):
+    spare = request.node.get_closest_marker("compile_bound") and os.environ["XLA_FLAGS"] == QUICK
+    jax.config.update("jax_disable_most_optimizations", bool(spare))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -17,7 +17,7 @@ from .._linear import diagonal, dot
 STAGES = 12
 
 # On [-1, 1]. The first is the step's starting point, and the others are Radau's.
-_POINTS = np.r_[-1, (Legendre.basis(STAGES) - Legendre.basis(STAGES - 1)).roots()[:-1], 1]
+_POINTS = np.r_[-1, (Legendre.basis(STAGES) - Legendre.basis(STAGES - 1)).roots().real[:-1], 1]
 NODES = (_POINTS + 1) / 2
 
 # These take values at the nodes to Chebyshev coefficients, to slopes at Radau's nodes, and to the

@@ -6,6 +6,8 @@ from scipy import linalg, stats
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
+
 X = np.array([0.0, 0.2, 1.0, 3.0, 9.0])
 A = ph.PhaseType([0.5, 0.2], [[-3.0, 1.0], [0.5, -1.0]])
 B = ph.hyperexponential([0.6, 0.3], [0.7, 4.0])

@@ -6,6 +6,8 @@ from scipy import stats
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
+
 inf, nan = np.inf, np.nan
 K = np.array([-1, 0, 1, 2, 2.5, 7, 40, 300, 1e5])
 

@@ -108,6 +108,7 @@ def exact_along(point):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.compile_bound
 def test_first_derivatives(mode):
     orders = [(1, 0), (0, 1)]
     expected = [[mp.diff(exact_along(i), (0, 0), n, h=1e-20) for n in orders] for i in range(4)]
@@ -118,6 +119,7 @@ def test_first_derivatives(mode):
     ("outer", "inner"),
     [(jax.jacfwd, jax.jacfwd), (jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev)],
 )
+@pytest.mark.compile_bound
 def test_second_derivatives(outer, inner):
     orders = [[(2, 0), (1, 1)], [(1, 1), (0, 2)]]
     expected = [
@@ -127,6 +129,7 @@ def test_second_derivatives(outer, inner):
     assert_close(jax.jit(outer(inner(along)))(jnp.zeros(2)), expected, 1e-9)
 
 
+@pytest.mark.compile_bound
 def test_derivatives_through_the_table():
     x = np.linspace(0, 30, 600)
 
@@ -167,6 +170,7 @@ def test_the_gradient_far_in_the_tail_is_that_of_the_decay_rate(x):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+@pytest.mark.compile_bound
 def test_derivatives_hold_at_every_size_of_the_result(dtype, tolerance):
     """The square of a probability underflows long before the probability needs rescuing."""
     x = np.linspace(0.01, -1.2 * np.log(np.finfo(dtype).tiny), 40, dtype=dtype)

@@ -9,6 +9,8 @@ from scipy import linalg, stats
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
+
 inf, nan = np.inf, np.nan
 PI, T = random_model(np.random.default_rng(1), 3, atom=0.1)
 MODEL, EXITS = ph.PhaseType(PI, T), -T.sum(1)

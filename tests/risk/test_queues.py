@@ -6,6 +6,8 @@ from risk.cases import claims, exponential, waits
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
+
 
 def test_poisson_arrivals_give_pollaczek_and_khinchine():
     load = 1.2 * claims().mean()

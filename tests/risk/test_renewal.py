@@ -8,6 +8,8 @@ from scipy import stats
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
+
 TIMES = np.array([0.01, 0.7, 4.0, 30.0])
 
 

@@ -11,6 +11,8 @@ from risk.references import central_difference, exponential_claims_ruin
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
+
 # Premium, capital, and parameters of the claims and of the arrivals.
 X = np.array([1.1, 1.5, 0.5, 2.0, 0.5, 0.7, 1.5])
 

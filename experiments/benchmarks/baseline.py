@@ -72,12 +72,14 @@ def compilations(function, *arguments):
 
 
 def import_time(module):
-    def once():
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
-        return time.perf_counter() - start
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+    return time.perf_counter() - start
 
-    return np.median([once() for _ in range(7)])
+
+def imports():
+    ours, theirs = in_turn(lambda: import_time("phjax"), lambda: import_time("jax"), rounds=9)[4]
+    print(f"\n`import phjax` takes {duration(ours)}, {ours / theirs:.2f} times `import jax`.")
 
 
 def run():
@@ -140,5 +142,4 @@ def run():
             duration(theirs.first),
             compilations(compiled, faster, *data) or "nothing",
         )
-    ours, theirs = import_time("phjax"), import_time("jax")
-    print(f"\n`import phjax` takes {duration(ours)}, {ours / theirs:.2f} times `import jax`.")
+    imports()

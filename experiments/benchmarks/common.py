@@ -82,8 +82,9 @@ def ratio_cells(pairs, target):
     """The two times of the middle round, their ratio with its range, and the verdict."""
     (ours, theirs), ratios = pairs[len(pairs) // 2], [theirs / ours for ours, theirs in pairs]
     ratio = theirs / ours
-    spread = f"{ratio:.3g} ({ratios[0]:.3g} to {ratios[-1]:.3g})"
-    return duration(ours), duration(theirs), spread, f"{target:g}" + " MISSED" * (ratio < target)
+    spread = f"{ratio:.1f} ({ratios[0]:.1f} to {ratios[-1]:.1f})"
+    verdict = f"{target:g}" if ratio >= target else f"{target:g} MISSED"
+    return duration(ours), duration(theirs), spread, verdict
 
 
 def duration(seconds):

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -51,6 +51,13 @@ class Batched(eqx.Module):
     def __hash__(self) -> int:
         # `jax.jit(model.method)` hashes the model, and arrays have no hash of their own.
         return hash(tuple(map(id, jax.tree.leaves(self))))
+
+    if not TYPE_CHECKING:  # or any misspelt attribute would pass
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox makes a pytree of each method it hands out, which takes as long as a small
+            # kernel. Private methods do without.
+            return (object if name.startswith("_") else eqx.Module).__getattribute__(self, name)
 
 
 def _as_index(part: Any) -> Any:

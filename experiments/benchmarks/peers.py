@@ -63,7 +63,7 @@ def difference(ours, theirs, limit):
 
 def density(phases):
     law, x = dense(phases), claims(10_000)
-    ours = timed(ph.PhaseType.pdf, law, x)
+    ours = timed(lambda: law.pdf(x))
 
     def peer():
         seconds, values = in_r("density", phases, pi=law.pi, T=law.T, x=x)

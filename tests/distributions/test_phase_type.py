@@ -187,6 +187,10 @@ def test_a_bound_method_can_be_compiled():
     assert_allclose(jax.jit(MODEL.scale(2).mean)(), 2 * MODEL.mean())
 
 
+def test_a_public_method_is_a_pytree():
+    assert_allclose(jax.jit(lambda sf: sf(X))(ph.exponential(2.0).sf), np.exp(-2 * X), rtol=1e-13)
+
+
 def test_a_float32_gradient_in_billions():
     slope = jax.grad(lambda mean: ph.erlang(2, 1 / mean).var() / 1e9)(np.float32(5e9))
     assert_allclose(slope, 20, rtol=1e-5)

@@ -14,6 +14,7 @@ from .common import (
     dense,
     duration,
     erlang_ruin,
+    in_turn,
     poisson_ruin,
     row,
     table,
@@ -71,14 +72,11 @@ def run():
         for name, (function, *arguments) in cases.items():
             timing = timed(function, *arguments)
             assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(timing.result))
-            easy = easy or timing.steady
-            row(
-                job,
-                name,
-                duration(timing.steady),
-                f"{timing.steady / easy:.1f}",
-                duration(timing.first),
-            )
+            base = seconds = timing.steady
+            if easy:
+                base, seconds = in_turn(easy.again, timing.again, rounds=3)[1]
+            easy = easy or timing
+            row(job, name, duration(seconds), f"{seconds / base:.1f}", duration(timing.first))
 
     timing = timed(lambda x: ph.gibbs(jax.random.key(0), x, 5, progress=False).draws, danish() - 1)
     ess = ph.summarize(ph.CramerLundberg(timing.result, 197.0, 600.0).ruin_probability(500.0)).ess

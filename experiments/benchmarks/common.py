@@ -68,9 +68,13 @@ def timed(function, *arguments, repeats=1):
             times.append(once()[0])
         return float(np.median(times)) / repeats
 
+    def again():
+        once()  # A later timing may have cleared the compiled code.
+        return steady()
+
     jax.clear_caches()
     first, result = once()
-    return Timing(first, steady(), result, steady)
+    return Timing(first, steady(), result, again)
 
 
 def in_turn(ours, theirs, rounds):

@@ -80,7 +80,8 @@ def run():
         axes[0].loglog(POINTS, 1e3 * results[:, 0], "o-", label=f"{phases} phases")
         axes[1].semilogx(POINTS, results[:, 1] / 1e9, "o-")
     axes[0].set(xlabel="points", ylabel="time of one gradient (ms)")
-    axes[1].set(xlabel="points", ylabel="peak memory of the process (GB)", ylim=(0, None))
+    top = 1.1 * axes[1].get_ylim()[1]
+    axes[1].set(xlabel="points", ylabel="peak memory of the process (GB)", ylim=(0, top))
     axes[0].legend()
     Path("results").mkdir(exist_ok=True)
     figure.savefig("results/scaling.png", dpi=100)

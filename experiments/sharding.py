@@ -17,7 +17,7 @@ start = ph.coxian([2.0, 1.0, 0.3], [0.6, 0.3])
 together = ph.em_step(start, jax.device_put(claims, rows))
 print("EM step, against one device:", np.abs(together.T - ph.em_step(start, claims).T).max())
 
-posterior = ph.gibbs(jax.random.key(0), claims[:200], 2, draws=200, devices=jax.devices())
+posterior = ph.gibbs(jax.random.key(0), claims[:200], 2, thin=5, devices=jax.devices())
 print(posterior)
 
 # The leading axis of the draws is the chain, so each device evaluates one chain.

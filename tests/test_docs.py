@@ -42,7 +42,8 @@ def test_the_code_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
-def test_a_docstring_prints_what_it_shows(example):
+def test_a_docstring_prints_what_it_shows(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
 
 

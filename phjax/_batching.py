@@ -28,6 +28,10 @@ class Batched(eqx.Module):
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of the parameters, () for a single model."""
 
+    def _mended(self) -> Self:
+        """With every leaf leading with `batch_shape`, whatever `tree_at` has replaced."""
+        return self
+
     def __getitem__(self, index: Any) -> Self:
         index = index if isinstance(index, tuple) else (index,)
         index = tuple(_as_index(part) for part in index)
@@ -35,7 +39,9 @@ class Batched(eqx.Module):
             # JAX would clamp an index that is out of range. NumPy refuses it.
             np.broadcast_to(0, self.batch_shape)[index]
         rank = len(self.batch_shape)
-        return jax.tree.map(lambda leaf: leaf[(*index, *[slice(None)] * (leaf.ndim - rank))], self)
+        return jax.tree.map(
+            lambda leaf: leaf[(*index, *[slice(None)] * (leaf.ndim - rank))], self._mended()
+        )
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -100,6 +106,7 @@ def each(function: Callable[..., Any], model: Batched, *points: Array, event_ran
     `function(one_model, *flat_points)` must be defined at module level, or it compiles every time.
     The `points` have one shape, whose last `event_rank` axes belong to a single point.
     """
+    model = model._mended()
     if not points:
         return over_batch(function, model.batch_shape, model)
     shape = points[0].shape[: points[0].ndim - event_rank]

@@ -106,7 +106,8 @@ def require(valid: Any, values: Any, name: str, demand: str) -> Array:
 
 def poisoned(values: Array, valid: Array) -> Array:
     """`values` where `valid` and NaN elsewhere, in derivatives too."""
-    return values * jnp.where(valid, 1, jnp.nan).astype(values.dtype)
+    factor = jnp.where(valid, 1, jnp.nan).astype(values.dtype)
+    return jnp.multiply(*jnp.broadcast_arrays(values, factor))
 
 
 def positive(values: Array, name: str) -> Array:

@@ -27,6 +27,7 @@ from ._distributions import (
     PhaseType,
 )
 from ._distributions.absorbing import Absorbing
+from ._distributions.ends import Ends
 from ._distributions.joint import Joint, checked_sets
 from ._distributions.representation import checked
 from ._fitting import Fit, Observations
@@ -149,6 +150,8 @@ def _describe(value: Any, place: str, arrays: dict[str, Any]) -> Any:
     if type(value) not in _NAMES:
         raise ValueError(f"`{place}` is a {type(value).__name__}, which cannot be saved.")
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Absorbing):
+        fields["_ends"] = tuple(value._mended()._ends)
     _checked(value)
     parts = {name: _describe(part, f"{place}.{name}", arrays) for name, part in fields.items()}
     return {"class": _NAMES[type(value)], "fields": parts}
@@ -166,15 +169,28 @@ def _build(account: Any, arrays: dict[str, Any]) -> Any:
         raise ValueError(f"this version of phjax knows no class {account['class']!r}")
     cls = _CLASSES[account["class"]]
     fields = {name: _build(part, arrays) for name, part in account["fields"].items()}
+    if issubclass(cls, Absorbing):
+        fields["_ends"] = _ends(cls, fields)
     if fields.keys() != {field.name for field in dataclasses.fields(cls)}:
         raise ValueError(f"a {account['class']} does not have the fields {list(fields)}")
     return _checked(unchecked(cls, **fields))
 
 
+def _ends(cls: type[Absorbing], fields: dict[str, Any]) -> Ends:
+    """The ends of a law. A file may hold all of them, the small ones, or none."""
+    if "_ends" in fields:
+        return Ends(*fields["_ends"])
+    ends = Ends.read(fields["pi"], fields["P" if cls._discrete else "T"], cls._discrete)
+    if (small := fields.pop("_small", None)) is None:
+        return ends
+    atom, exits = small[..., -1], small[..., :-1]
+    return Ends.of(jnp.where(atom > 0, atom, ends.atom), jnp.where(exits > 0, exits, ends.exits))
+
+
 def _checked(value: Any) -> Any:
     """A distribution must be valid, unless it has members marked invalid by NaN."""
     if isinstance(value, Absorbing) and not np.isnan(value.pi).any():
-        known = value._small[..., :-1] > 0 if isinstance(value, DiscretePhaseType) else False
+        known = value._exits > 0
         checked(value.pi, value._matrix, discrete=value._discrete, known_exits=known)
         if isinstance(value, Joint):
             checked_sets(value.sets, value._matrix, "P" if value._discrete else "T")

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._batching import over_batch
 from .._distributions import PhaseType
-from .._inputs import poisoned, unchecked
-from .._linear import diagonal, rounding, subgenerator, with_diagonal
+from .._expm import Chain
+from .._inputs import poisoned
+from .._linear import diagonal, rounding, with_diagonal
 from .records import Statistics
 from .variates import gammas
 
@@ -23,11 +24,12 @@ from .variates import gammas
 def model_of(weights: Float[Array, " s"], rates: Float[Array, "p p"]) -> PhaseType:
     """The distribution with these rates, whose starts and then atom go by `weights`."""
     valid = jnp.isfinite(weights.sum() + rates.sum())
-    # T holds an exit rate only as a difference. One lost to rounding could trap the process.
+    # T alone must give the law again, and holds an exit rate only as a difference. One lost to
+    # rounding could trap the process.
     least = 2 * rounding(len(rates), rates.dtype) * rates.sum(1)
     exits = jnp.where(diagonal(rates) > 0, jnp.maximum(diagonal(rates), least), 0)
-    pi, T = weights[:-1] / weights.sum(), subgenerator(rates, exits)
-    return unchecked(PhaseType, pi=poisoned(pi, valid), T=poisoned(T, valid))
+    chain = Chain.of(weights, rates, exits)
+    return PhaseType._of(jax.tree.map(partial(poisoned, valid=valid), chain))
 
 
 def update(

@@ -127,7 +127,9 @@ def checked_start(initial: Any, prior: Any, chains: tuple[int, ...]) -> PhaseTyp
     rates = with_diagonal(initial.T, initial.exit_rates)
     name = "initial.T, with exit rates on the diagonal"
     rates = _inputs.require((rates == 0) | (prior.nu > 0), rates, name, demand)
-    return initial._with(pi, _inputs.poisoned(initial.T, ~jnp.isnan(rates)))
+    return eqx.tree_at(
+        lambda law: (law.pi, law.T), initial, (pi, _inputs.poisoned(initial.T, ~jnp.isnan(rates)))
+    )
 
 
 def room_for_paths(

@@ -26,13 +26,15 @@ class NumPyroPhaseType(Distribution):
     reparametrized_params: ClassVar = ["pi", "T"]
     support = constraints.nonnegative
 
-    def __init__(self, pi: Array, T: Array, *, validate_args: bool | None = None):
-        self.pi, self.T = pi, T
-        super().__init__(batch_shape=pi.shape[:-1], validate_args=validate_args)
+    pytree_data_fields = ("_ends",)
+
+    def __init__(self, law: PhaseType, *, validate_args: bool | None = None):
+        self.pi, self.T, self._ends = law.pi, law.T, law._ends
+        super().__init__(batch_shape=law.batch_shape, validate_args=validate_args)
 
     @property
     def _law(self) -> PhaseType:
-        return unchecked(PhaseType, pi=self.pi, T=self.T)
+        return unchecked(PhaseType, pi=self.pi, T=self.T, _ends=self._ends)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         batch = range(len(self._law.batch_shape))
@@ -63,7 +65,7 @@ class NumPyroPhaseType(Distribution):
 
 def to_numpyro(distribution: PhaseType) -> Any:
     """The same law as a `numpyro.distributions.Distribution`."""
-    return NumPyroPhaseType(distribution.pi, distribution.T)
+    return NumPyroPhaseType(distribution._mended())
 
 
 def _log_prob(law: PhaseType, x: Array) -> Array:

@@ -1,17 +1,18 @@
 """What the four distribution classes share: an absorbing Markov chain."""
 
-import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._batching import Batched, each
-from .._expm import generator
-from .._inputs import Numbers, as_float, poisoned
-from .._linear import shortfall, subgenerator
+from .._expm import Chain
+from .._inputs import Numbers, as_float, poisoned, unchecked
+from .ends import Ends, lacking
 
 
 class Absorbing(Batched):
@@ -19,6 +20,8 @@ class Absorbing(Batched):
 
     pi: Float[Array, "*batch p"]
     _discrete: ClassVar[bool] = False
+    if TYPE_CHECKING:  # Each class declares it after its matrix, so those two lead the leaves.
+        _ends: Ends
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -33,48 +36,43 @@ class Absorbing(Batched):
     @property
     def atom(self) -> Float[Array, "*batch"]:
         """The probability of exactly zero, 1 - pi e."""
-        return shortfall(self.pi, 1.0)
+        return _lacking(self.pi, 1.0, self._ends.atom, self._ends.probe)
+
+    @classmethod
+    def _of(cls, chain: Chain, **static: Any) -> Self:
+        """The law of a valid chain. A multivariate class needs its `sets` too."""
+        fields = {"P" if cls._discrete else "T": chain.jumps}
+        fields |= {f"_{name}": value for name, value in static.items()}
+        return unchecked(cls, pi=chain.pi, _ends=Ends.of(chain.atom, chain.exits), **fields)
+
+    def _with(self, chain: Chain) -> Self:
+        """The same kind of law, of another valid chain."""
+        return self._of(chain)
 
     @property
-    @abc.abstractmethod
     def _matrix(self) -> Float[Array, "*batch p p"]:
-        """T, or P."""
+        return getattr(self, "P" if self._discrete else "T")
 
     @property
     def _exits(self) -> Float[Array, "*batch p"]:
-        return shortfall(self._matrix, float(self._discrete))
-
-    @abc.abstractmethod
-    def _with(self, pi: Array, matrix: Array) -> Self:
-        """The same kind of law, from valid parameters with one batch shape."""
-
-    def _from_parts(self, start: Array, jumps: Array, exits: Array) -> Self:
-        """The same kind of law, from weights of starting (the atom last), moving and exiting.
-
-        The result is valid to the last bit, whatever rounding the weights have gathered.
-        """
-        pi = start[..., :-1] / start.sum(-1, keepdims=True)
-        if self._discrete:
-            return self._with(pi, jumps / (jumps.sum(-1) + exits)[..., None])
-        return self._with(pi, subgenerator(jumps, exits))
+        return _lacking(self._matrix, float(self._discrete), self._ends.exits, self._ends.probe)
 
     @property
-    def _start(self) -> Float[Array, "*batch s"]:
-        """The starting law over the phases and the absorbing state."""
-        start = jnp.concatenate([self.pi, self.atom[..., None]], axis=-1)
-        return poisoned(start, (start >= 0).all(-1, keepdims=True))
+    def _chain(self) -> Chain:
+        """The chain, with NaN for an entry that has been made negative."""
+        return _chain(self.pi, self._matrix, self._ends, self._discrete)
 
-    def _chain(self) -> tuple[Float[Array, " s"], Float[Array, "s s"]]:
-        """For a single model: its start, and its generator or its transition matrix."""
-        moves = generator(self._matrix, self._exits)
-        return self._start, moves.at[-1, -1].add(1) if self._discrete else moves
+    def _mended(self) -> Self:
+        if self._ends.exits.shape == self.pi.shape:
+            return self
+        return self._with(self._chain)
 
     def _as(self, dtype: Any) -> Self:
         """In another precision, where what was rounding must not become an atom or an exit."""
         if dtype == self.pi.dtype:
             return self
-        parts = (self._start, self._matrix, self._exits)
-        return self._from_parts(*(part.astype(dtype) for part in parts))
+        starts, jumps, exits = (part.astype(dtype) for part in self._chain)
+        return self._with(Chain.of(starts, jumps, exits, self._discrete))
 
     def _at(self, formula: Callable, points: Numbers, name: str, event_rank: int = 0) -> Any:
         points = as_float(points, name, self.pi.dtype)
@@ -82,3 +80,18 @@ class Absorbing(Batched):
 
     def _level(self, level: Numbers, name: str = "level") -> Array:
         return _inputs.level(as_float(level, name, self.pi.dtype), name)
+
+
+_lacking = jax.jit(lacking, static_argnums=1)
+
+
+@partial(jax.jit, static_argnames="discrete")
+def _chain(pi: Array, matrix: Array, ends: Ends, discrete: bool) -> Chain:
+    atom = lacking(pi, 1.0, ends.atom, ends.probe)
+    exits = lacking(matrix, float(discrete), ends.exits, ends.probe)
+    starts = jnp.concatenate([pi, atom[..., None]], axis=-1)
+    any_sign = jnp.eye(pi.shape[-1], dtype=bool) & (not discrete)
+    valid = jnp.isfinite(matrix) & ((matrix >= 0) | jnp.broadcast_to(any_sign, matrix.shape))
+    return Chain(
+        poisoned(starts, starts >= 0), poisoned(matrix, valid), poisoned(exits, exits >= 0)
+    )

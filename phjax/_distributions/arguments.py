@@ -15,7 +15,7 @@ Tree = TypeVar("Tree")
 def require_distribution(value: Any, name: str, *classes: type[Absorbing]) -> Any:
     """`value`, which must be of one of these classes, or of any of the four if none is named."""
     if isinstance(value, classes or Absorbing):
-        return value
+        return value._mended()
     wanted = " or ".join(f"a `{cls.__name__}`" for cls in classes) or "a phase-type distribution"
     if hasattr(value, "marginal"):
         remedy = "Take a `marginal`"

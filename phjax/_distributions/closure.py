@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
 from .._batching import over_batch
+from .._expm import Chain
 from .._inputs import Numbers, as_float, phase_count, poisoned, probability, require
 from .._linear import dot, occupation, rounding
 from .arguments import aligned, require_distribution
@@ -97,7 +98,7 @@ def _combine(rule: Callable[..., Parts], phases: int, **operands: Any) -> Any:
 @partial(jax.jit, static_argnames="rule")
 def _combined(rule: Callable[..., Parts], operands: tuple) -> Any:
     def one(*members: Any) -> Any:
-        return members[-1]._from_parts(*rule(*members))
+        return members[-1]._of(Chain.of(*rule(*members), discrete=members[-1]._discrete))
 
     return over_batch(one, operands[-1].batch_shape, *operands)
 
@@ -106,12 +107,16 @@ def _convolve(a: Any, b: Any) -> Parts:
     jumps = (
         block_diag(a._matrix, b._matrix).at[: a.phases, a.phases :].set(jnp.outer(a._exits, b.pi))
     )
-    return jnp.append(a.pi, a.atom * b._start), jumps, jnp.append(a._exits * b.atom, b._exits)
+    return (
+        jnp.append(a.pi, a.atom * b._chain.starts),
+        jumps,
+        jnp.append(a._exits * b.atom, b._exits),
+    )
 
 
 def _side_by_side(a: Any, b: Any) -> tuple[Array, Array]:
     """The start and the moves of both chains at once. The last state has both absorbed."""
-    (start_a, A), (start_b, B) = a._chain(), b._chain()
+    (start_a, A), (start_b, B) = ((x._chain.starts, x._chain.matrix(x._discrete)) for x in (a, b))
     if a._discrete:
         return jnp.kron(start_a, start_b), jnp.kron(A, B)
     same_a, same_b = (jnp.eye(len(M), dtype=M.dtype) for M in (A, B))

@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,11 +12,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import _inputs
 from .._batching import each, over_batch
-from .._expm import Wide
-from .._inputs import Numbers, poisoned, unchecked, without_derivative
-from .._linear import dot, in_value, rounding, shortfall, subgenerator
+from .._expm import Chain, Wide
+from .._inputs import Numbers, poisoned, without_derivative
+from .._linear import dot
 from . import formulas
 from .absorbing import Absorbing
+from .ends import Ends
 from .events import ABSORBED, DENSITY, SURVIVAL, ends, passing
 from .phase_type import PhaseType
 from .representation import checked
@@ -39,19 +41,11 @@ class DiscretePhaseType(Absorbing):
     """
 
     P: Float[Array, "*batch p p"]
-    # The exit probabilities and then the atom, where a family knows them and they are too small
-    # to read off P and pi, as for a negative binomial with a large mean. Zero elsewhere.
-    _small: Float[Array, "*batch s"]
+    _ends: Ends = eqx.field(repr=False)
     _discrete: ClassVar[bool] = True
 
     def __init__(self, pi: Numbers, P: Numbers):
-        self.pi, self.P = checked(pi, P, discrete=True)
-        self._small = _none_known(self.pi)
-
-    @property
-    def atom(self) -> Float[Array, "*batch"]:
-        """The probability of zero, 1 - pi e."""
-        return self._sharpened(shortfall(self.pi, 1.0), self._small[..., -1])
+        self.pi, self.P, self._ends = checked(pi, P, discrete=True)
 
     @property
     def exit_probabilities(self) -> Float[Array, "*batch p"]:
@@ -103,45 +97,16 @@ class DiscretePhaseType(Absorbing):
         model = without_derivative(self, "`DiscretePhaseType.sample`")
         return as_counts(formulas.sample(model, key, _inputs.as_shape(shape), _quantile))
 
-    @property
-    def _matrix(self) -> Array:
-        return self.P
-
-    @property
-    def _exits(self) -> Array:
-        return self._sharpened(shortfall(self.P, 1.0), self._small[..., :-1])
-
-    def _sharpened(self, computed: Array, known: Array) -> Array:
-        agrees = jnp.abs(computed - known) <= 2 * rounding(self.phases, known.dtype)
-        value = jnp.where((known > 0) & agrees, known, computed)
-        # Derivatives go to P and pi, where users look, for as long as those keep enough digits.
-        readable = value > jnp.finfo(known.dtype).eps ** 0.45
-        return jnp.where(readable, in_value(value, computed), value)
-
-    def _with(self, pi: Array, matrix: Array) -> "DiscretePhaseType":
-        return unchecked(DiscretePhaseType, pi=pi, P=matrix, _small=_none_known(pi))
-
-    def _from_parts(self, start: Array, jumps: Array, exits: Array) -> "DiscretePhaseType":
-        model = super()._from_parts(start, jumps, exits)
-        atom = start[..., -1:] / start.sum(-1, keepdims=True)
-        known = jnp.concatenate([exits / (jumps.sum(-1) + exits), atom], axis=-1)
-        small = jnp.where(known < jnp.finfo(known.dtype).eps ** 0.25, known, 0)
-        return unchecked(DiscretePhaseType, pi=model.pi, P=model.P, _small=small)
-
 
 def as_counts(draws: Array) -> Array:
     """Whole floats as integers, with -1 for NaN."""
     return jnp.where(jnp.isnan(draws), -1, draws).astype(int)
 
 
-def _none_known(pi: Array) -> Array:
-    return jnp.zeros((*pi.shape[:-1], pi.shape[-1] + 1), pi.dtype)
-
-
 def _after(model: DiscretePhaseType, steps: Array, kind: Array) -> Wide:
     """pi P^steps times the vector of each `kind`, for whole, finite `steps`."""
     vectors = ends(model._exits)[kind]
-    return passing(*model._chain(), steps[:, None], vectors[:, None], discrete=True)
+    return passing(model._chain, steps[:, None], vectors[:, None], discrete=True)
 
 
 def _function(model: DiscretePhaseType, k: Array, kind: int, log: bool) -> Array:
@@ -155,7 +120,7 @@ def _function(model: DiscretePhaseType, k: Array, kind: int, log: bool) -> Array
     edge = jnp.where(k < 0, kind == SURVIVAL, kind == ABSORBED).astype(k.dtype)
     values = formulas.at_most(result.log() if log else result.value(), 0 if log else 1)
     values = jnp.where(inside, values, jnp.log(edge) if log else edge)
-    return poisoned(values, ~jnp.isnan(k + 0 * sum(part.sum() for part in model._chain())))
+    return poisoned(values, ~jnp.isnan(k + 0 * sum(part.sum() for part in model._chain)))
 
 
 _pmf = partial(_function, kind=DENSITY, log=False)
@@ -190,7 +155,7 @@ def _quantile(model: DiscretePhaseType, level: Array) -> Array:
         done = reaches(k)
         return jnp.where(active & ~done, k, bounds[0]), jnp.where(active & done, k, bounds[1])
 
-    valid = ~jnp.isnan(level + formulas.sojourns(model).sum() + model._start.sum())
+    valid = ~jnp.isnan(level + formulas.sojourns(model).sum() + model._chain.starts.sum())
     start = jnp.full_like(level, -1), jnp.full_like(level, jnp.inf)
     return poisoned(lax.while_loop(lambda b: unsettled(*b).any(), narrow, start)[1], valid)
 
@@ -216,7 +181,7 @@ def _variance(model: DiscretePhaseType) -> Array:
 
 def _pgf(model: DiscretePhaseType, z: Array) -> Array:
     # With steps of exponential length, the pgf at z is the mgf at 1 - 1/z, pole and all.
-    embedded = unchecked(PhaseType, pi=model.pi, T=subgenerator(model.P, model._exits))
+    embedded = PhaseType._of(Chain.of(*model._chain))
     large = formulas.mgf(embedded, 1 - 1 / jnp.maximum(jnp.abs(z), 0.25))
     direct = (z < 0.5) & (large < jnp.inf)
 

@@ -2,11 +2,13 @@
 
 from typing import ClassVar
 
+import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._inputs import Numbers, unchecked
+from .._inputs import Numbers
 from . import joint
 from .discrete import as_counts
+from .ends import Ends
 from .representation import checked
 
 
@@ -23,10 +25,11 @@ class DiscreteMultivariatePhaseType(joint.Joint):
     """
 
     P: Float[Array, "*batch p p"]
+    _ends: Ends = eqx.field(repr=False)
     _discrete: ClassVar[bool] = True
 
     def __init__(self, pi: Numbers, P: Numbers, sets: Numbers):
-        self.pi, P = checked(pi, P, discrete=True)
+        self.pi, P, self._ends = checked(pi, P, discrete=True)
         self._sets, self.P = joint.checked_sets(sets, P, "P")
 
     def pmf(self, k: Numbers) -> Array:
@@ -40,10 +43,3 @@ class DiscreteMultivariatePhaseType(joint.Joint):
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Int[Array, "..."]:
         """Simulated draws, of shape `batch_shape + shape + (components,)`."""
         return as_counts(self._simulate(key, shape))
-
-    @property
-    def _matrix(self) -> Array:
-        return self.P
-
-    def _with(self, pi: Array, matrix: Array) -> "DiscreteMultivariatePhaseType":
-        return unchecked(DiscreteMultivariatePhaseType, pi=pi, P=matrix, _sets=self._sets)

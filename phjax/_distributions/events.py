@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._expm import Arithmetic, Wide, evaluate, flow, toward_middle
+from .._expm import Arithmetic, Chain, Wide, evaluate, flow, toward_middle
 
 # The rows of `ends`: what pi exp(Tx) is multiplied by to give each function.
 DENSITY, SURVIVAL, ABSORBED = range(3)
@@ -19,8 +19,7 @@ def ends(exits: Float[Array, " p"]) -> Float[Array, "3 s"]:
 
 
 def log_between(
-    start: Float[Array, " s"],
-    moves: Float[Array, "s s"],
+    chain: Chain,
     lower: Float[Array, " n"],
     upper: Float[Array, " n"],
     *,
@@ -35,14 +34,14 @@ def log_between(
     one end of the line, which is much cheaper, and needs only the first `kinds` of `ends`.
     `careful` is as in `evaluate`.
     """
-    vectors = ends(moves[:-1, -1])
+    start, moves = chain.starts, chain.matrix(discrete)
+    vectors = ends(chain.exits)
     exact, unbounded, from_below = lower == upper, upper == jnp.inf, lower < 0
     kind = jnp.where(exact, DENSITY, jnp.where(unbounded, SURVIVAL, ABSORBED))
     if not intervals and not discrete:
         x = jnp.where(kind == ABSORBED, upper, lower)
         logs = flow(
-            start,
-            moves,
+            chain,
             vectors[:kinds],
             x,
             jnp.minimum(kind, kinds - 1),
@@ -64,13 +63,12 @@ def log_between(
         return (rows * masks[:, 0] * jnp.where(has_width, columns, masks[:, 1])).sum(-1)[:, None]
 
     options: dict[str, Any] = {"careful": careful, "shortcut": None if discrete else from_both_ends}
-    logs = passing(start, moves, gaps, masks, discrete=discrete, **options).log()
+    logs = passing(chain, gaps, masks, discrete=discrete, **options).log()
     return jnp.where(from_below & unbounded, 0, logs + jnp.log(size)[kind])
 
 
 def passing(
-    start: Float[Array, " s"],
-    moves: Float[Array, "s s"],
+    chain: Chain,
     gaps: Float[Array, "n legs"],
     masks: Float[Array, "n legs s"],
     *,
@@ -81,6 +79,7 @@ def passing(
 
     The `options` are those of `evaluate`.
     """
+    start, moves = chain.starts, chain.matrix(discrete)
 
     def formula(numbers: Arithmetic, gaps: Array, masks: Array) -> Any:
         move = numbers.power if discrete else numbers.advance

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._expm import Chain
 from .._inputs import (
     Numbers,
     as_float,
@@ -17,9 +18,8 @@ from .._inputs import (
     positive,
     probability,
     require,
-    unchecked,
 )
-from .._linear import shortfall
+from .._linear import shortfall, with_diagonal
 from .discrete import DiscretePhaseType
 from .phase_type import PhaseType
 
@@ -98,7 +98,9 @@ def _failures(r: int, p: Array) -> DiscretePhaseType:
     powers = jnp.cumprod(jnp.where(np.arange(r + 1) > 0, p[..., None], 1), axis=-1)
     rows = powers[..., np.maximum(successes, 0)] * (successes >= 0)
     rows *= jnp.where(np.arange(r + 1) < r, 1 - p[..., None, None], 1)
-    return unchecked(DiscretePhaseType)._from_parts(rows[..., 0, :], rows[..., :r], rows[..., r])
+    return DiscretePhaseType._of(
+        Chain.of(rows[..., 0, :], rows[..., :r], rows[..., r], discrete=True)
+    )
 
 
 def _rates(rates: Array) -> Array:
@@ -121,10 +123,13 @@ def _match(values: Array, name: str, length: int, rates: Array) -> None:
 
 @jax.jit
 def _chain(rates: Array, continuation: Array | int) -> PhaseType:
-    phases = rates.shape[-1]
-    identity = jnp.eye(phases, dtype=rates.dtype)
-    onward = (rates[..., :-1] * continuation)[..., None] * identity[1:]
-    last = jnp.zeros((*onward.shape[:-2], 1, phases), rates.dtype)
-    T = jnp.concatenate([onward, last], axis=-2) - rates[..., None] * identity
-    pi = poisoned(identity[0], jnp.isfinite(T).all((-2, -1))[..., None])
-    return unchecked(PhaseType, pi=pi, T=T)
+    phases, goes_on = rates.shape[-1], jnp.asarray(continuation, rates.dtype)
+    batch = jnp.broadcast_shapes(rates.shape[:-1], goes_on.shape[:-1])
+    rates = jnp.broadcast_to(rates, (*batch, phases))
+    goes_on = jnp.broadcast_to(goes_on, (*batch, phases - 1))
+    goes_on = jnp.pad(goes_on, [(0, 0)] * len(batch) + [(0, 1)])
+    shifted = jnp.broadcast_to(jnp.eye(phases, k=1, dtype=bool), (*batch, phases, phases))
+    T = with_diagonal(jnp.where(shifted, (rates * goes_on)[..., None], 0), -rates)
+    first = jnp.eye(1, phases + 1, dtype=rates.dtype)[0]
+    starts = poisoned(first, jnp.isfinite(T).all((-2, -1))[..., None])
+    return PhaseType._of(Chain(starts, T, rates * (1 - goes_on)))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._batching import over_batch
-from .._expm import flow, state_at
+from .._expm import Chain, flow, state_at
 from .._inputs import poisoned
 from .._linear import dot, occupation, ratio, reachable
 from .._loops import in_blocks
@@ -29,7 +29,7 @@ def sojourns(model: "Absorbing") -> Array:
 
 
 def _function(model: "PhaseType", x: Array, end: int, log: bool) -> Array:
-    values = flow(*model._chain(), ends(model.exit_rates)[end, None], x, log=log)
+    values = flow(model._chain, ends(model.exit_rates)[end, None], x, log=log)
     zero, one = (-jnp.inf, 0) if log else (0, 1)
     if end != DENSITY:
         values = at_most(values, one)
@@ -65,7 +65,7 @@ def phase_at(model: "PhaseType", x: Array) -> Array:
     entered = reachable(model.pi > 0, model.T > 0)
     longest = jnp.where(entered, lax.stop_gradient(sojourns(model)).sum(-1), 0).max()
     settled = longest * 2.0 ** (0.85 * jnp.finfo(x.dtype).nmant)
-    return state_at(*model._chain(), jnp.where(x > settled, settled, x))[1]
+    return state_at(model._chain, jnp.where(x > settled, settled, x))[1]
 
 
 def hazard(model: "PhaseType", x: Array) -> Array:
@@ -82,7 +82,7 @@ def quantile(model: "PhaseType", level: Array) -> Array:
     goal = jnp.where(lower, jnp.log(target), jnp.log1p(-target))
 
     def residual(x: Array) -> Array:
-        value = flow(*model._chain(), ends(model.exit_rates)[SURVIVAL:], x, lower, log=True)
+        value = flow(model._chain, ends(model.exit_rates)[SURVIVAL:], x, lower, log=True)
         share = jnp.where(lower, 1, jnp.maximum(value / goal, 0))
         return jnp.where(lower, value - goal, jnp.log(share))
 
@@ -132,7 +132,7 @@ def laplace(model: "PhaseType", s: Array) -> Array:
 
 def stop_loss(model: "PhaseType", d: Array) -> Array:
     remaining = jnp.append(sojourns(model).sum(-1), 0)
-    return flow(*model._chain(), remaining[None], d, log=False) - jnp.where(d < 0, d, 0)
+    return flow(model._chain, remaining[None], d, log=False) - jnp.where(d < 0, d, 0)
 
 
 def tail_mean(model: "PhaseType", level: Array) -> Array:
@@ -141,17 +141,23 @@ def tail_mean(model: "PhaseType", level: Array) -> Array:
 
 
 def excess(model: "PhaseType", d: Array) -> "PhaseType":
-    T = jnp.broadcast_to(model.T, (len(d), *model.T.shape))
-    return model._with(normalised(phase_at(model, d)), T)
+    return model._of(started(model._chain, phase_at(model, d)))
 
 
 def equilibrium(model: "PhaseType") -> "PhaseType":
-    return model._with(normalised(dot(model.pi, sojourns(model))), model.T)
+    return model._of(started(model._chain, dot(model.pi, sojourns(model))))
 
 
 def scale(model: "PhaseType", factor: Array) -> "PhaseType":
-    pi = jnp.broadcast_to(model.pi, (len(factor), model.phases))
-    return model._with(pi, model.T / factor[:, None, None])
+    starts, jumps, exits = model._chain
+    return model._of(jax.vmap(lambda by: Chain(starts, jumps / by, exits / by))(factor))
+
+
+def started(chain: Chain, weights: Array) -> Chain:
+    """One chain with no atom for each row of `weights` over the phases."""
+    batch = weights.shape[:-1]
+    starts = jnp.pad(normalised(weights), [(0, 0)] * len(batch) + [(0, 1)])
+    return Chain(starts, *(jnp.broadcast_to(part, batch + part.shape) for part in chain[1:]))
 
 
 @partial(jax.jit, static_argnames=("shape", "inverse"))

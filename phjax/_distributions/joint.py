@@ -1,7 +1,7 @@
 """What the two multivariate classes share: several exit times of one chain (Eisele's class)."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._batching import each, over_batch
-from .._expm import Arithmetic, evaluate
-from .._inputs import Numbers, as_float, is_traced, poisoned, require, unchecked
+from .._expm import Arithmetic, Chain, evaluate
+from .._inputs import Numbers, as_float, is_traced, poisoned, require
 from .._linear import dot, off_diagonal
 from .absorbing import Absorbing
 from .discrete import DiscretePhaseType
@@ -70,6 +70,9 @@ class Joint(Absorbing):
         """The law of the largest component."""
         return self._time_in(self.sets.any(0))
 
+    def _with(self, chain: Chain) -> Self:
+        return self._of(chain, sets=self._sets)
+
     def _at_points(self, formula: Any, x: Numbers, name: str) -> Array:
         x = as_float(x, name, self.pi.dtype)
         if x.shape[-1:] != (self.components,):
@@ -114,16 +117,15 @@ def checked_sets(sets: Any, matrix: Array, name: str) -> tuple[Sets, Array]:
 def _restricted(model: Joint, inside: tuple[bool, ...]) -> Absorbing:
     """The law of the time in a set of phases that cannot be entered from outside."""
     kept, dropped = np.flatnonzero(inside), np.flatnonzero(~np.array(inside))
-    like = unchecked(DiscretePhaseType if model._discrete else PhaseType)
+    cls = DiscretePhaseType if model._discrete else PhaseType
+    of = partial(Chain.of, discrete=model._discrete)
     if len(kept) == 0:
         zero = 0 * model._matrix.sum((-2, -1))[..., None]
-        return like._from_parts(zero + np.array([0, 1], zero.dtype), zero[..., None], zero + 1)
+        return cls._of(of(jnp.concatenate([zero, zero + 1], -1), zero[..., None], zero + 1))
     rows = model._matrix[..., kept, :]
     atom = model.atom + model.pi[..., dropped].sum(-1)
     start = jnp.concatenate([model.pi[..., kept], atom[..., None]], axis=-1)
-    return like._from_parts(
-        start, rows[..., kept], model._exits[..., kept] + rows[..., dropped].sum(-1)
-    )
+    return cls._of(of(start, rows[..., kept], model._exits[..., kept] + rows[..., dropped].sum(-1)))
 
 
 def _running(sets: Sets) -> np.ndarray:
@@ -133,7 +135,6 @@ def _running(sets: Sets) -> np.ndarray:
 
 def _orthant(model: Joint, x: Array, upper: bool) -> Array:
     """Theorem 2: pass the coordinates in rising order, and keep the paths that agree with each."""
-    start, moves = model._chain()
     inside = (x >= 0) & (x < jnp.inf)
     times = jnp.where(inside, x, 0)
     times = jnp.floor(lax.stop_gradient(times)) if model._discrete else times
@@ -143,8 +144,10 @@ def _orthant(model: Joint, x: Array, upper: bool) -> Array:
     gaps = jnp.diff(jnp.take_along_axis(times, order, -1), prepend=0)
     masks = jnp.take_along_axis(masks, order[..., None], 1).astype(x.dtype)
 
-    values = passing(start, moves, gaps, masks, discrete=model._discrete)
-    return poisoned(at_most(values.value(), 1), ~jnp.isnan(x).any(-1) & ~jnp.isnan(moves.sum()))
+    values = passing(model._chain, gaps, masks, discrete=model._discrete)
+    return poisoned(
+        at_most(values.value(), 1), ~jnp.isnan(x).any(-1) & ~jnp.isnan(model._chain.jumps.sum())
+    )
 
 
 _sf = partial(_orthant, upper=True)
@@ -152,13 +155,14 @@ cdf = partial(_orthant, upper=False)
 
 
 def log_density(
-    start: Array, moves: Array, x: Array, *, sets: Sets, discrete: bool, careful: bool = True
+    chain: Chain, x: Array, *, sets: Sets, discrete: bool, careful: bool = True
 ) -> Array:
     """Theorems 1 and 3: the log density, or mass, on the piece of space where each point lies.
 
     Between two distinct coordinates the chain keeps to phases where just the later components run,
     and at each it jumps to one where just the still later ones do.
     """
+    start, moves = chain.starts, chain.matrix(discrete)
     possible = (x >= 0) & (x < jnp.inf) & ((x == jnp.floor(x)) | (not discrete))
     times = jnp.where(possible, x, 0)
     rising = jnp.sort(times, axis=-1)
@@ -191,7 +195,7 @@ def log_density(
 
 
 def log_piece(model: Joint, x: Array) -> Array:
-    return log_density(*model._chain(), x, sets=model._sets, discrete=model._discrete)
+    return log_density(model._chain, x, sets=model._sets, discrete=model._discrete)
 
 
 def piece(model: Joint, x: Array) -> Array:
@@ -214,7 +218,7 @@ def _covariance(model: Joint) -> Array:
 @partial(jax.jit, static_argnames="shape")
 def _sample(model: Joint, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     def draws(model: Joint, key: PRNGKeyArray) -> Array:
-        start, moves = model._chain()
+        start, moves = model._chain.starts, model._chain.matrix(model._discrete)
         jumps, running = off_diagonal(moves), _running(model._sets).T
         leaving, absorbed = jumps.sum(-1), model.phases
 

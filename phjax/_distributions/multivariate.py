@@ -1,14 +1,17 @@
 """The continuous multivariate phase-type distribution."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._batching import each
-from .._inputs import Numbers, unchecked
+from .._expm import Chain
+from .._inputs import Numbers
 from .._linear import dot
 from . import formulas, joint
+from .ends import Ends
 from .phase_type import PhaseType
 from .representation import checked
 
@@ -35,9 +38,10 @@ class MultivariatePhaseType(joint.Joint):
     """
 
     T: Float[Array, "*batch p p"]
+    _ends: Ends = eqx.field(repr=False)
 
     def __init__(self, pi: Numbers, T: Numbers, sets: Numbers):
-        self.pi, T = checked(pi, T, discrete=False)
+        self.pi, T, self._ends = checked(pi, T, discrete=False)
         self._sets, self.T = joint.checked_sets(sets, T, "T")
 
     @property
@@ -72,13 +76,6 @@ class MultivariatePhaseType(joint.Joint):
         """Simulated draws, of shape `batch_shape + shape + (components,)`."""
         return self._simulate(key, shape)
 
-    @property
-    def _matrix(self) -> Array:
-        return self.T
-
-    def _with(self, pi: Array, matrix: Array) -> "MultivariatePhaseType":
-        return unchecked(MultivariatePhaseType, pi=pi, T=matrix, _sets=self._sets)
-
 
 def _copula(model: MultivariatePhaseType, u: Array) -> Array:
     # On all phases alike, the marginals stack into a batch and share one compiled search.
@@ -87,7 +84,7 @@ def _copula(model: MultivariatePhaseType, u: Array) -> Array:
     exits = jnp.where(inside, model._exits + dot(~inside, model.T.T), 1 / model.mean().max())
     pi = model.pi * inside
     atoms = model.atom + (model.pi * ~inside).sum(-1)
-    marginals = unchecked(PhaseType)._from_parts(jnp.column_stack([pi, atoms]), jumps, exits)
+    marginals = PhaseType._of(Chain.of(jnp.column_stack([pi, atoms]), jumps, exits))
     x = jax.vmap(formulas.quantile, (0, 1), 1)(marginals, u)
     within_atom = u < atoms
     share = jnp.where(within_atom, u / jnp.where(within_atom, atoms, 1), 1)
@@ -107,6 +104,5 @@ def _total(model: MultivariatePhaseType) -> PhaseType:
     longest = model.maximum()
     stretch = running[running > 0] if running.any() else np.ones(1)
     stretch = stretch.astype(model.pi.dtype)
-    return longest._from_parts(
-        longest._start, longest.T / stretch[:, None], longest._exits / stretch
-    )
+    starts, jumps, exits = longest._chain
+    return PhaseType._of(Chain.of(starts, jumps / stretch[:, None], exits / stretch))

@@ -3,14 +3,16 @@
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._batching import each, over_batch
-from .._inputs import Numbers, as_float, unchecked
+from .._inputs import Numbers, as_float
 from . import formulas
 from .absorbing import Absorbing
+from .ends import Ends
 from .representation import checked
 
 
@@ -32,9 +34,10 @@ class PhaseType(Absorbing):
     """
 
     T: Float[Array, "*batch p p"]
+    _ends: Ends = eqx.field(repr=False)
 
     def __init__(self, pi: Numbers, T: Numbers):
-        self.pi, self.T = checked(pi, T, discrete=False)
+        self.pi, self.T, self._ends = checked(pi, T, discrete=False)
 
     @property
     def exit_rates(self) -> Float[Array, "*batch p"]:
@@ -128,13 +131,6 @@ class PhaseType(Absorbing):
         from ._numpyro import to_numpyro
 
         return to_numpyro(self)
-
-    @property
-    def _matrix(self) -> Array:
-        return self.T
-
-    def _with(self, pi: Array, matrix: Array) -> "PhaseType":
-        return unchecked(PhaseType, pi=pi, T=matrix)
 
 
 @partial(jax.jit, static_argnames="k")

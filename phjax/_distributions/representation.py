@@ -1,6 +1,7 @@
 """What makes a starting vector and a matrix an absorbing Markov chain."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +18,13 @@ from .._inputs import (
     require,
 )
 from .._linear import reachable, shortfall
+from .ends import Ends
 
 
 def checked(
     pi: Numbers, matrix: Numbers, *, discrete: bool, known_exits: Array | bool = False
-) -> tuple[Array, Array]:
-    """`pi` and T (or P, if `discrete`) as arrays with one batch shape and one precision.
+) -> tuple[Array, Array, Ends]:
+    """`pi`, T (or P, if `discrete`) and their ends, with one batch shape and one precision.
 
     `known_exits` marks phases whose exit may be too small to read off the matrix.
     """
@@ -35,32 +37,34 @@ def checked(
             f"`pi` has shape {pi.shape} and `{name}` has shape {matrix.shape}, but for p phases "
             "they must have shapes (..., p) and (..., p, p)."
         )
-    phases = phase_count(pi.shape[-1], name)
-    batch = common_shape(**{"pi": pi.shape[:-1], name: matrix.shape[:-2]})
-    valid, tests = _tests(pi, matrix, known_exits, discrete)
-    if is_traced(valid):
-        return poisoned(pi, valid[..., None]), poisoned(matrix, valid[..., None, None])
-    if not valid.all():
+    phase_count(pi.shape[-1], name)
+    common_shape(**{"pi": pi.shape[:-1], name: matrix.shape[:-2]})
+    fields, valid, tests = _tested(pi, matrix, known_exits, discrete)
+    if not is_traced(valid) and not valid:
         _refuse(np.asarray(pi), np.asarray(matrix), tests, discrete)
-    return (
-        jnp.broadcast_to(pi, (*batch, phases)),
-        jnp.broadcast_to(matrix, (*batch, phases, phases)),
-    )
+    return fields
 
 
 @partial(jax.jit, static_argnames="discrete")
+def _tested(pi: Array, matrix: Array, known_exits: Array, discrete: bool) -> tuple[Any, ...]:
+    valid, tests = _tests(pi, matrix, known_exits, discrete)
+    pi, matrix = poisoned(pi, valid[..., None]), poisoned(matrix, valid[..., None, None])
+    return (pi, matrix, Ends.read(pi, matrix, discrete)), valid.all(), tests
+
+
 def _tests(
     pi: Array, matrix: Array, known_exits: Array, discrete: bool
 ) -> tuple[Array, tuple[Array, ...]]:
     pi, matrix = jax.lax.stop_gradient((pi, matrix))
     exits = shortfall(matrix, float(discrete))
-    any_sign = jnp.eye(pi.shape[-1], dtype=bool) & (not discrete)
+    any_sign = jnp.broadcast_to(jnp.eye(pi.shape[-1], dtype=bool) & (not discrete), matrix.shape)
     starts = jnp.isfinite(pi) & (pi >= 0)
     total = shortfall(pi, 1.0) >= 0
     entries = jnp.isfinite(matrix) & ((matrix >= 0) | any_sign)
     rows = exits >= 0
     leaves = reachable((exits > 0) | known_exits, matrix.mT > 0)
-    valid = starts.all(-1) & total & (entries.all(-1) & rows & leaves).all(-1)
+    both = starts.all(-1) & total, (entries.all(-1) & rows & leaves).all(-1)
+    valid = jnp.logical_and(*jnp.broadcast_arrays(*both))
     return valid, (starts, total, entries, rows, leaves)
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._inputs import poisoned
 from .._loops import in_blocks, worst
 from . import plain, wide
+from .chain import Chain
 from .fused import jvp_along
 from .wide import Wide
 
@@ -90,8 +91,7 @@ def evaluate(
 
 
 def flow(
-    start: Float[Array, " s"],
-    Q: Float[Array, "s s"],
+    chain: Chain,
     ends: Float[Array, "kinds s"],
     x: Float[Array, " n"],
     kind: Int[Array, " n"] | None = None,
@@ -104,6 +104,7 @@ def flow(
     Negative x counts as 0, at infinity all mass is absorbed, and NaN gives NaN. `careful` is as in
     `evaluate`.
     """
+    start, Q = chain.starts, generator(chain.jumps, chain.exits)
     kind = jnp.zeros(x.shape, jnp.int32) if kind is None else kind.astype(jnp.int32)
     inside = jnp.where((x >= 0) & (x < jnp.inf), x, 0)
     values = _compiled_flow(start, Q, ends, inside, kind, log, careful)
@@ -157,13 +158,12 @@ _steady_flow.defjvp(_flow_jvp, symbolic_zeros=True)
 _compiled_flow = jax.jit(_steady_flow, static_argnums=(5, 6))
 
 
-def state_at(
-    start: Float[Array, " s"], Q: Float[Array, "s s"], x: Float[Array, " n"]
-) -> tuple[Float[Array, " n"], Float[Array, "n p"]]:
+def state_at(chain: Chain, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n p"]]:
     """The log probability of being in a transient state at x, and the law of that state if so.
 
     NaN unless x is finite and non-negative. The law is NaN where the probability is zero.
     """
+    start, Q = chain.starts, generator(chain.jumps, chain.exits)
     valid = (x >= 0) & (x < jnp.inf)
 
     def formula(numbers: Arithmetic, x: Array) -> Any:

@@ -52,7 +52,7 @@ def fit(
         raise ValueError(
             f"`structure` is {structure!r}, but it must be None or one of {STRUCTURES}."
         )
-    like = unchecked(PhaseType, pi=None, T=None)
+    like = unchecked(PhaseType, pi=None, T=None, _ends=None)
     return _choose(data, like, phases, structure, key, criterion, progress)
 
 
@@ -68,7 +68,7 @@ def fit_discrete(
 
     For a table of counts, pass `Observations(counts, weights=frequencies)`.
     """
-    like = unchecked(DiscretePhaseType, pi=None, P=None, _small=None)
+    like = unchecked(DiscretePhaseType, pi=None, P=None, _ends=None)
     return _choose(data, like, phases, "general", key, criterion, progress)
 
 
@@ -96,7 +96,7 @@ def fit_bivariate(
     phase_count(sum(sizes))
     blocks = np.repeat(np.arange(3), sizes)
     sets = tuple(tuple((blocks != other).tolist()) for other in (2, 1))
-    like = unchecked(MultivariatePhaseType, pi=None, T=None, _sets=sets)
+    like = unchecked(MultivariatePhaseType, pi=None, T=None, _ends=None, _sets=sets)
     rows = _rows(pairs, like, "pairs")
 
     first, second = rows.x.T

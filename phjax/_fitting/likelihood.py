@@ -20,6 +20,7 @@ from .._distributions.absorbing import Absorbing
 from .._distributions.arguments import promoted, require_distribution
 from .._distributions.events import log_between
 from .._distributions.joint import Joint, log_density
+from .._expm import Chain
 from .._inputs import Numbers, is_traced, on_host, poisoned, require
 from .._linear import diagonal, off_diagonal
 from .._sharding import leading_sharding, per_device
@@ -125,6 +126,10 @@ def _compiled(
     return over_batch(partial(function, summed), model.batch_shape, model, points=len(data))
 
 
+def _parts(model: Absorbing) -> tuple[Array, Array]:
+    return model._chain.starts, model._chain.matrix(model._discrete)
+
+
 def _has_nan(result: Any) -> bool:
     return any((leaf != leaf).any() for leaf in on_host(jax.tree.leaves(result)))
 
@@ -151,12 +156,12 @@ def describe(point: np.ndarray) -> str:
 
 @jax.jit
 def _logs_of_rows(model: Absorbing, data: Observations) -> Array:
-    return _logs(*model._chain(), data, model, careful=True)[0]
+    return _logs(*_parts(model), data, model, careful=True)[0]
 
 
 def _log_likelihood(summed: Any, model: Absorbing) -> Array:
     def term(model: Absorbing, data: Observations, careful: bool) -> Array:
-        return score(*model._chain(), data, model, careful)[0]
+        return score(*_parts(model), data, model, careful)[0]
 
     return summed(term, model)
 
@@ -168,15 +173,15 @@ def _statistics(summed: Any, model: Absorbing) -> Statistics:
 
 def _em_step(summed: Any, model: Absorbing) -> Absorbing:
     starts, times, moves = summed(_expectations, model)
-    rates = maximised(times, moves, model._chain()[1][:-1])
-    return model._from_parts(starts, rates[:, :-1], rates[:, -1])
+    rates = maximised(times, moves, _parts(model)[1][:-1])
+    return model._with(Chain.of(starts, rates[:, :-1], rates[:, -1], model._discrete))
 
 
 def _expectations(
     model: Absorbing, data: Observations, careful: bool
 ) -> tuple[Array, Array, Array]:
     """The E-step: starts (the atom last), times, and moves (the exits last)."""
-    start, moves = model._chain()
+    start, moves = _parts(model)
 
     def complete(start: Array, moves: Array) -> tuple[Array, Array]:
         _, seen, unseen = score(start, moves, data, model, careful)
@@ -237,15 +242,13 @@ def score(
 
 def _logs(start: Array, moves: Array, data: Observations, like: Absorbing, careful: bool) -> Array:
     """The log density or probability of each of the `_events` of each row."""
-    discrete = like._discrete
+    discrete, chain = like._discrete, Chain(start, moves[:-1, :-1], moves[:-1, -1])
     if isinstance(like, Joint):
-        return log_density(
-            start, moves, data.x, sets=like._sets, discrete=discrete, careful=careful
-        )[None]
+        return log_density(chain, data.x, sets=like._sets, discrete=discrete, careful=careful)[None]
     lower, upper = (jnp.concatenate(ends) for ends in zip(*_events(data, discrete), strict=True))
     kinds = 3 if data.left_truncation is not None else 2 if data._tails else 1
     options: dict[str, Any] = {"discrete": discrete, "intervals": data._intervals, "kinds": kinds}
-    logs = log_between(start, moves, lower, upper, careful=careful, **options)
+    logs = log_between(chain, lower, upper, careful=careful, **options)
     return logs.reshape(-1, len(data))
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .._distributions.absorbing import Absorbing
 from .._distributions.joint import Joint
+from .._expm import Chain
 from .._linear import dot, reachable, rounding, with_diagonal
 from .likelihood import counts, maximised, score
 from .observations import Observations
@@ -145,4 +146,4 @@ def distribution_of(table: Array, like: Absorbing, unit: float) -> Absorbing:
     # An exit that is lost to rounding beside the jumps must not leave phases with no way out.
     least = 8 * rounding(len(exits), table.dtype) * jumps.sum(-1)
     exits = jnp.where(reachable(exits > least, jumps.T > 0), exits, least)
-    return like._from_parts(table[0], jumps, exits)
+    return like._with(Chain.of(table[0], jumps, exits, like._discrete))

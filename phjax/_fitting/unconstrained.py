@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._distributions.absorbing import Absorbing
 from .._distributions.arguments import require_distribution
+from .._expm import Chain
 from .._inputs import Numbers, as_float, require_concrete
 from .._linear import off_diagonal
 
@@ -65,7 +66,8 @@ class Constrain(eqx.Module):
 @jax.jit
 def _distribution(constrain: Constrain, vector: Array) -> Absorbing:
     values = jnp.exp(constrain._logs(vector))
-    return constrain._like._from_parts(values[..., 0, :], values[..., 1:, :-1], values[..., 1:, -1])
+    like, parts = constrain._like, (values[..., 0, :], values[..., 1:, :-1], values[..., 1:, -1])
+    return like._with(Chain.of(*parts, discrete=like._discrete))
 
 
 @jax.jit
@@ -106,4 +108,4 @@ def as_table(model: Absorbing) -> Float[Array, "*batch s s"]:
     """All probabilities and rates: the start in row 0, the moves from phase i in row i + 1."""
     jumps = model._matrix if model._discrete else off_diagonal(model._matrix)
     moves = jnp.concatenate([jumps, model._exits[..., None]], axis=-1)
-    return jnp.concatenate([model._start[..., None, :], moves], axis=-2)
+    return jnp.concatenate([model._chain.starts[..., None, :], moves], axis=-2)

@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._expm import Chain
 from .._inputs import poisoned
 from .._linear import dot, in_value, rounding
 from .._loops import worst
@@ -35,8 +36,7 @@ _HIGHEST = 40
 class Problem(eqx.Module):
     """One model, as arrays. `times` is pi (-T)^-1, whose sum is the mean claim."""
 
-    pi: Float[Array, " p"]
-    T: Float[Array, "p p"]
+    claims: Chain
     times: Float[Array, " p"]
     arrival_rate: Float[Array, ""]
     premium: Callable[[Array], Array]
@@ -45,7 +45,7 @@ class Problem(eqx.Module):
     @property
     def scale(self) -> Float[Array, ""]:
         """About the mean claim, and never zero."""
-        return self.times.sum() + 1 / jnp.max(-self.T)
+        return self.times.sum() + 1 / jnp.max(-self.claims.jumps)
 
     def premiums(self, reserves: Float[Array, " n"]) -> Float[Array, " n"]:
         """The premium rate at each reserve."""
@@ -98,7 +98,7 @@ def ascend(
     It climbs until whatever lies higher is lost in the value at `capital`, or is below
     `negligible`. The curve is NaN if that takes too many steps, and zero if told to `skip`.
     """
-    info = jnp.finfo(problem.T.dtype)
+    info = jnp.finfo(problem.times.dtype)
     tolerance = 1e-8 if info.bits == 64 else 3e-5
     negligible = jnp.maximum(negligible * tolerance / 100, info.tiny / info.eps)
     survey = _survey(problem)
@@ -107,7 +107,9 @@ def ascend(
         left = climber.level
         right = _next_edge(left, climber.width, problem.breakpoints)
         r = problem.arrival_rate / _premiums_within(problem, left, right)
-        step = collocate(climber.F, right - left, r, problem.pi, problem.T, problem.times)
+        step = collocate(
+            climber.F, right - left, r, problem.claims.pi, problem.claims.jumps, problem.times
+        )
         accepted = (step.error <= tolerance) & ~climber.arrived
         remainder = jnp.where(accepted, step.remainder, 0)
         ruin = _ruin_below(0, remainder)
@@ -132,7 +134,7 @@ def ascend(
         return after, (after.level, remainder)
 
     zero = jnp.zeros((), info.dtype)
-    width = lax.stop_gradient(1 / jnp.max(-problem.T))
+    width = lax.stop_gradient(1 / jnp.max(-problem.claims.jumps))
     start = _Climber(zero, width, outcomes, zero, jnp.asarray(skip))
     top, (levels, remainders) = lax.scan(climb_if_needed, start, length=_MOST_STEPS)
 
@@ -168,7 +170,7 @@ def _premiums_within(problem: Problem, left: Array, right: Array) -> Array:
 
 def _survey(problem: Problem) -> tuple[Array, Array]:
     """Reserves up to 1e12 mean claims, and by how much the premium there exceeds the claims."""
-    dtype = problem.T.dtype
+    dtype = problem.times.dtype
     points = jnp.maximum(problem.breakpoints, 0)
     points = jnp.where(points < jnp.inf, points, 0)
     nudge = 4 * jnp.finfo(dtype).eps

@@ -7,10 +7,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._batching import Batched, each
 from .._distributions import PhaseType
+from .._expm import Chain
 from .._inputs import Numbers, level
 from . import ruin
 from .door import converged, if_proper, solvent, with_points
-from .fluid import Fluid, Ladder, find_ladder
+from .fluid import Fluid, find_ladder
 from .horizon import ruin_by
 from .simulation import Clock, simulate
 
@@ -122,6 +123,6 @@ class ConstantPremium(Batched):
     @abc.abstractmethod
     def _clock(self) -> Clock: ...
 
-    def _solved(self) -> tuple[Ladder, Accounts]:
+    def _solved(self) -> tuple[Chain, Accounts]:
         """The ladder, which under certain ruin only has to be finite, and the accounts."""
         return find_ladder(self._fluid()), self._accounts()

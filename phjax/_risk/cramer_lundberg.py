@@ -6,11 +6,12 @@ from jaxtyping import Array, Float
 from .._distributions import PhaseType
 from .._distributions.arguments import aligned
 from .._distributions.formulas import sojourns
+from .._expm import Chain
 from .._inputs import Numbers
 from .._linear import dot, subgenerator
 from .constant_premium import Accounts, ConstantPremium
 from .door import law, rates
-from .fluid import Fluid, Ladder
+from .fluid import Fluid
 from .simulation import Clock, poisson_clock, steadily
 
 
@@ -57,7 +58,7 @@ class CramerLundberg(ConstantPremium):
     def _clock(self) -> Clock:
         return poisson_clock(self.arrival_rate, steadily(self.premium_rate[None]))
 
-    def _solved(self) -> tuple[Ladder, Accounts]:
+    def _solved(self) -> tuple[Chain, Accounts]:
         """In closed form: a ladder height starts by arrival_rate pi (-T)^-1 / premium_rate."""
         outgo = self.arrival_rate * dot(self.claims.pi, sojourns(self.claims))
         t, total = self.claims.exit_rates, outgo.sum(keepdims=True)
@@ -66,4 +67,4 @@ class CramerLundberg(ConstantPremium):
         exits = t * start[-1]
         U = subgenerator(self.claims.T + jnp.outer(t, start[:-1]), exits)
         accounts = Accounts(jnp.ones_like(total), self.premium_rate[None], total)
-        return Ladder(start, U, exits), accounts
+        return Chain(start, U, exits), accounts

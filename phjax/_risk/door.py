@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,6 @@ from .._inputs import (
     nonnegative,
     poisoned,
     require,
-    unchecked,
 )
 
 
@@ -29,10 +29,11 @@ def law(value: Any, name: str) -> PhaseType:
 
 def waits(value: Any, name: str) -> PhaseType:
     """`value`, required to be a `PhaseType` that lets time pass."""
-    pi, T = law(value, name).pi, value.T
+    value = law(value, name)
+    pi = value.pi
     demand = "waits that are always zero let no time pass. Give some phase a chance to start"
     mass = require(pi.sum(-1) != 0, pi.sum(-1), f"sum({name}.pi)", demand)
-    return unchecked(PhaseType, pi=poisoned(pi, mass[..., None] > 0), T=T)
+    return eqx.tree_at(lambda law: law.pi, value, poisoned(pi, mass[..., None] > 0))
 
 
 def rates(value: Numbers, name: str, like: PhaseType) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._expm import Chain
 from .._linear import dot, occupation, off_diagonal, subgenerator
 from .._loops import repeat
 
@@ -29,26 +30,19 @@ class Fluid(eqx.Module):
     recoveries: Float[Array, "m n"]
 
 
-class Ladder(eqx.Module):
+def find_ladder(fluid: Fluid, discount: Inexact[Array, ""] | float = 0.0) -> Chain:
     """The phase of the claim that first takes the reserve below each level, as the level drops.
 
-    That is a Markov chain, absorbed when the reserve has reached its lowest point, so that the
-    probability of ruin is start exp(U u) 1. The last entry of `start` is that of absorption.
+    That chain is absorbed when the reserve has reached its lowest point, so the probability of
+    ruin is its survival function. Time is killed at rate `discount`, which may be complex. NaN if
+    it is not found.
     """
-
-    start: Inexact[Array, " m+1"]
-    U: Inexact[Array, "m m"]
-    exits: Inexact[Array, " m"]
-
-
-def find_ladder(fluid: Fluid, discount: Inexact[Array, ""] | float = 0.0) -> Ladder:
-    """The ladder, with time killed at rate `discount`, which may be complex. NaN if not found."""
     n = len(fluid.premiums)
     returns = _first_return(fluid, discount)
     start = dot(fluid.start[:n], returns) + jnp.pad(fluid.start[n:], (0, 1))
     resumed = dot(fluid.recoveries, returns)
     exits = resumed[:, -1]
-    return Ladder(start, subgenerator(fluid.descent + resumed[:, :-1], exits), exits)
+    return Chain(start, subgenerator(fluid.descent + resumed[:, :-1], exits), exits)
 
 
 def _first_return(fluid: Fluid, discount: Inexact[Array, ""] | float) -> Inexact[Array, "n m+1"]:

@@ -102,8 +102,8 @@ def _invert(
     def term(k: Array) -> Array:
         point = lax.complex(jnp.full_like(time, damping / 2), math.pi * k.astype(time.dtype))
         ladder = find_ladder(fluid, point / time)
-        Q = jnp.pad(jnp.hstack([ladder.U, ladder.exits[:, None]]), ((0, 1), (0, 0)))
-        transform = oscillating_survival(ladder.start, Q, capitals)
+        Q = jnp.pad(jnp.hstack([ladder.jumps, ladder.exits[:, None]]), ((0, 1), (0, 0)))
+        transform = oscillating_survival(ladder.starts, Q, capitals)
         weight = jnp.where(k == 0, 0.5, 1 - 2 * (k % 2)).astype(time.dtype)
         return weight * math.exp(damping / 2) * (transform / point).real
 

@@ -1,13 +1,13 @@
 """The PH/PH/1 queue, whose wait is the maximum loss of a risk model with services for claims."""
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._batching import each
 from .._distributions import PhaseType
 from .._distributions.arguments import aligned
 from .._distributions.formulas import moment, sojourns
-from .._inputs import unchecked
-from .._linear import dot
+from .._linear import dot, shortfall
 from . import ruin
 from .door import if_proper, law, waits
 from .sparre_andersen import SparreAndersen
@@ -52,7 +52,8 @@ def _dual(interarrivals: PhaseType, service: PhaseType) -> SparreAndersen:
 
 def _workload(dual: SparreAndersen) -> PhaseType:
     busy = dot(dual.claims.pi, sojourns(dual.claims)) / moment(dual.interarrivals, 1)
-    return unchecked(PhaseType, pi=busy, T=ruin.maximum_loss(dual).T)
+    starts = jnp.append(busy, shortfall(busy, 1.0))
+    return PhaseType._of(ruin.maximum_loss(dual)._chain._replace(starts=starts))
 
 
 def _load(dual: SparreAndersen) -> Array:

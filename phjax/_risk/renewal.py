@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from .._batching import Batched, each
 from .._distributions import PhaseType
 from .._distributions.arguments import aligned
-from .._distributions.formulas import normalised, sojourns
-from .._expm import flow, generator, state_at
-from .._inputs import Numbers, as_float, phase_count, probability, require, unchecked
+from .._distributions.formulas import sojourns, started
+from .._expm import Chain, flow, state_at
+from .._inputs import Numbers, as_float, phase_count, probability, require
 from .._linear import subgenerator
 from .door import if_proper, law, waits, with_points
 
@@ -90,17 +90,15 @@ class RenewalProcess(Batched):
         return if_proper(each(_lifetime, self), chance != 1, chance, "continuation", demand)
 
 
-class _Chain(NamedTuple):
-    """The phase of the wait in progress, as one Markov chain that is absorbed when renewals end."""
+class _Waits(NamedTuple):
+    """The phase of the wait in progress, as Markov chains."""
 
-    start: Float[Array, " p+1"]
-    T: Float[Array, "p p"]  # Within one wait.
-    jumps: Float[Array, "p p"]  # From wait to wait too.
-    exits: Float[Array, " p"]
+    in_turn: Chain  # Absorbed when renewals end.
+    one: Chain  # Absorbed when that wait ends.
     renewals: Float[Array, " p"]  # Their rate in each phase.
 
 
-def _chain(process: RenewalProcess) -> _Chain:
+def _waits(process: RenewalProcess) -> _Waits:
     wait, delay, going_on = process.interarrivals, process.delay, process.continuation
     # Waits of zero bring this many renewals at each renewal time, on average.
     together = 1 / (1 - going_on * wait.atom)
@@ -112,9 +110,8 @@ def _chain(process: RenewalProcess) -> _Chain:
         start += going_on * delay.atom * restart
         T, t = block_diag(delay.T, T), jnp.concatenate([delay.exit_rates, t])
     exits = t * restart[-1]
-    return _Chain(
-        start, T, subgenerator(T + jnp.outer(t, restart[:-1]), exits), exits, together * t
-    )
+    jumps = subgenerator(T + jnp.outer(t, restart[:-1]), exits)
+    return _Waits(Chain(start, jumps, exits), Chain(start, T, t), together * t)
 
 
 def _split_at_settling(process: RenewalProcess, t: Array) -> tuple[Array, Array]:
@@ -137,11 +134,12 @@ def _rate_or_count(process: RenewalProcess, t: Array, is_count: Array) -> Array:
     To count, mark each renewal with a chance too small to strike twice, and ask if one has struck.
     The end of the process becomes an ordinary state, and the first mark absorbs.
     """
-    chain, chance = _chain(process), float(jnp.finfo(t.dtype).eps) ** 3
-    Q = generator(generator(chain.jumps, chain.exits), jnp.append(chance * chain.renewals, 0))
-    marked = jnp.zeros(len(Q), t.dtype).at[-1].set(1 / chance)
-    ends = jnp.stack([jnp.pad(chain.renewals, (0, 2)), marked])
-    return flow(jnp.append(chain.start, 0), Q, ends, t, is_count, log=False)
+    (chain, _, renewals), chance = _waits(process), float(jnp.finfo(t.dtype).eps) ** 3
+    marking = Chain(
+        jnp.pad(chain.starts, (0, 1)), chain.matrix(), jnp.pad(chance * renewals, (0, 1))
+    )
+    marked = jnp.zeros_like(marking.starts).at[-1].set(1 / chance)
+    return flow(marking, jnp.stack([jnp.pad(renewals, (0, 2)), marked]), t, is_count, log=False)
 
 
 def _density(process: RenewalProcess, t: Array) -> Array:
@@ -160,13 +158,9 @@ def _expected_count(process: RenewalProcess, t: Array) -> Array:
 
 
 def _residual(process: RenewalProcess, t: Array) -> PhaseType:
-    chain = _chain(process)
-    early, _ = _split_at_settling(process, t)
-    _, phase = state_at(chain.start, generator(chain.jumps, chain.exits), early)
-    T = jnp.broadcast_to(chain.T, (len(t), *chain.T.shape))
-    return unchecked(PhaseType, pi=normalised(phase), T=T)
+    waits, (early, _) = _waits(process), _split_at_settling(process, t)
+    return PhaseType._of(started(waits.one, state_at(waits.in_turn, early)[1]))
 
 
 def _lifetime(process: RenewalProcess) -> PhaseType:
-    chain = _chain(process)
-    return unchecked(PhaseType, pi=chain.start[:-1], T=chain.jumps)
+    return PhaseType._of(_waits(process).in_turn)

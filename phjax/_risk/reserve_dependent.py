@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._batching import Batched, over_batch
 from .._distributions import PhaseType
 from .._distributions.arguments import aligned
-from .._distributions.formulas import normalised, sojourns
+from .._distributions.formulas import sojourns, started
 from .._inputs import Numbers, as_float, level, poisoned, positive, require, unchecked
 from .._linear import dot
 from .ascent import Problem, ascend, is_ruin_certain
@@ -128,9 +128,8 @@ class ReserveDependent(Batched):
     # The rest is for one member of a batch.
 
     def _problem(self, premium: Premium) -> Problem:
-        pi, T = self.claims.pi, self.claims.T
-        times = dot(pi, sojourns(self.claims))
-        return Problem(pi, T, times, self.arrival_rate, premium, self.breakpoints)
+        times = dot(self.claims.pi, sojourns(self.claims))
+        return Problem(self.claims._chain, times, self.arrival_rate, premium, self.breakpoints)
 
     def _clock(self, premium: Premium) -> Clock:
         problem = self._problem(premium)
@@ -189,14 +188,14 @@ def _highest(capital: Array) -> Array:
 
 
 def _ruin(problem: Problem, capital: Array) -> Array:
-    certain, any_phase = is_ruin_certain(problem), jnp.ones_like(problem.pi)[:, None]
+    certain, any_phase = is_ruin_certain(problem), jnp.ones_like(problem.times)[:, None]
     curve = ascend(problem, any_phase, _highest(capital), skip=certain)
     values = curve(jnp.where(capital < 0, 0, capital))[:, 0]
     return poisoned(jnp.where(certain | (capital < 0), 1, values), ~jnp.isnan(capital))
 
 
 def _required_capital(problem: Problem, probability: Array) -> Array:
-    certain, any_phase = is_ruin_certain(problem), jnp.ones_like(problem.pi)[:, None]
+    certain, any_phase = is_ruin_certain(problem), jnp.ones_like(problem.times)[:, None]
     smallest = jnp.where(probability > 0, probability, 1).min(initial=1)
     curve = ascend(problem, any_phase, jnp.inf, negligible=smallest, skip=certain)
 
@@ -212,8 +211,7 @@ def _required_capital(problem: Problem, probability: Array) -> Array:
 
 
 def _deficit(problem: Problem, capital: Array) -> PhaseType:
-    phases = len(problem.pi)
+    phases = len(problem.times)
     curve = ascend(problem, jnp.eye(phases, dtype=capital.dtype), _highest(capital))
     ruin = poisoned(curve(capital), capital[:, None] >= 0)
-    T = jnp.broadcast_to(problem.T, (len(capital), phases, phases))
-    return unchecked(PhaseType, pi=normalised(ruin), T=T)
+    return PhaseType._of(started(problem.claims, ruin))

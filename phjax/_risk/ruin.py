@@ -9,12 +9,11 @@ from jaxtyping import Array, Bool
 
 from .._distributions import PhaseType
 from .._distributions.events import SURVIVAL, ends
-from .._distributions.formulas import at_most, normalised, sojourns
-from .._expm import flow, generator, state_at
-from .._inputs import unchecked
+from .._distributions.formulas import at_most, normalised, sojourns, started
+from .._expm import Chain, flow, state_at
 from .._linear import dot, occupation, reachable, rounding, subgenerator
 from .capital import capital_for
-from .fluid import Ladder, find_ladder
+from .fluid import find_ladder
 
 if TYPE_CHECKING:
     from .constant_premium import Accounts, ConstantPremium
@@ -53,7 +52,7 @@ def log_probability(model: "ConstantPremium", capital: Array) -> Array:
 def required_capital(model: "ConstantPremium", probability: Array) -> Array:
     ladder, accounts = model._solved()
     escapes, doomed = _fate(accounts)
-    at_zero = jnp.where(escapes, ladder.start[:-1].sum(), 1)
+    at_zero = jnp.where(escapes, ladder.pi.sum(), 1)
     ladder = _or_harmless(ladder, escapes & (at_zero != 0))
     return capital_for(
         lambda capital: _tail(ladder, capital, log=True),
@@ -66,26 +65,25 @@ def required_capital(model: "ConstantPremium", probability: Array) -> Array:
 
 def adjustment_coefficient(model: "ConstantPremium") -> Array:
     ladder, profits = _proper_ladder(model), always_profits(model)
-    possible = ladder.start[:-1].sum() != 0
+    possible = ladder.pi.sum() != 0
     rate = _decay_rate(_or_harmless(ladder, profits & possible))
     return jnp.where(profits, jnp.where(possible, rate, jnp.inf), 0)
 
 
 def maximum_loss(model: "ConstantPremium") -> PhaseType:
-    ladder = _proper_ladder(model)
-    return unchecked(PhaseType, pi=ladder.start[:-1], T=ladder.U)
+    return PhaseType._of(_proper_ladder(model))
 
 
 def deficit(model: "ConstantPremium", capital: Array) -> PhaseType:
-    fluid, phases = model._fluid(), model.claims.phases
-    ladder = find_ladder(fluid)
+    ladder, phases = find_ladder(model._fluid()), model.claims.phases
     settled = lax.stop_gradient(sojourns(model.claims).sum(-1).max())
     settled *= jnp.finfo(capital.dtype).eps ** -0.5
     capital = jnp.where(capital == jnp.inf, settled, capital)
-    _, states = state_at(ladder.start, generator(ladder.U, ladder.exits), capital)
+    _, states = state_at(ladder, capital)
     pi = states.reshape(len(capital), len(ladder.exits) // phases, phases).sum(1)
-    T = jnp.broadcast_to(fluid.descent[:phases, :phases], (len(capital), phases, phases))
-    return unchecked(PhaseType, pi=normalised(pi), T=T)
+    descent = model._fluid().descent[:phases, :phases]
+    exits = model._fluid().recoveries[:phases].sum(-1)
+    return PhaseType._of(started(Chain(pi, descent, exits), pi))
 
 
 def _prospects(accounts: "Accounts") -> tuple[Array, Array]:
@@ -104,35 +102,34 @@ def _ruin(model: "ConstantPremium", capital: Array, log: bool) -> Array:
     return jnp.where(known & ~jnp.isnan(values), limit, values)
 
 
-def _tail(ladder: Ladder, capital: Array, log: bool) -> Array:
+def _tail(ladder: Chain, capital: Array, log: bool) -> Array:
     """start exp(U u) e."""
-    Q = generator(ladder.U, ladder.exits)
-    return flow(ladder.start, Q, ends(ladder.exits)[SURVIVAL, None], capital, log=log)
+    return flow(ladder, ends(ladder.exits)[SURVIVAL, None], capital, log=log)
 
 
-def _or_harmless(ladder: Ladder, wanted: Bool[Array, ""]) -> Ladder:
+def _or_harmless(ladder: Chain, wanted: Bool[Array, ""]) -> Chain:
     """The ladder, or if its answers will go unused, one whose derivatives are surely finite."""
-    exits = jnp.full_like(ladder.exits, lax.stop_gradient(jnp.abs(ladder.U).max()))
+    exits = jnp.full_like(ladder.exits, lax.stop_gradient(jnp.abs(ladder.jumps).max()))
     exits = jnp.where(exits > 0, exits, 1)
-    harmless = Ladder(normalised(jnp.ones_like(ladder.start)), -jnp.diag(exits), exits)
+    harmless = Chain(normalised(jnp.ones_like(ladder.starts)), -jnp.diag(exits), exits)
     return jax.tree.map(lambda *pair: jnp.where(wanted, *pair), ladder, harmless)
 
 
-def _proper_ladder(model: "ConstantPremium") -> Ladder:
+def _proper_ladder(model: "ConstantPremium") -> Chain:
     """The ladder, with a way out of any losing regimes that are never entered."""
     ladder, accounts = model._solved()
     unused = ~_entered(ladder) & _prospects(accounts)[1].any()
-    exits = jnp.where(unused, jnp.abs(ladder.U).max(), ladder.exits)
-    return Ladder(ladder.start, subgenerator(ladder.U, exits), exits)
+    exits = jnp.where(unused, jnp.abs(ladder.jumps).max(), ladder.exits)
+    return Chain(ladder.starts, subgenerator(ladder.jumps, exits), exits)
 
 
-def _entered(ladder: Ladder) -> Bool[Array, " m"]:
-    return reachable(ladder.start[:-1] != 0, ladder.U > 0)
+def _entered(ladder: Chain) -> Bool[Array, " m"]:
+    return reachable(ladder.pi != 0, ladder.jumps > 0)
 
 
-def _decay_rate(ladder: Ladder) -> Array:
+def _decay_rate(ladder: Chain) -> Array:
     """The limit of the hazard rate of start exp(U u) e, by inverse iteration."""
-    times = occupation(ladder.U, ladder.exits)[0]
+    times = occupation(ladder.jumps, ladder.exits)[0]
 
     def slowest(kept: Array) -> Array:
         def square(power: Array, _: None) -> tuple[Array, None]:

@@ -12,6 +12,7 @@ from ._bayes import (
     gibbs_step,
     summarize,
 )
+from ._data import Observations
 from ._distributions import (
     DiscreteMultivariatePhaseType,
     DiscretePhaseType,
@@ -32,7 +33,6 @@ from ._distributions import (
 )
 from ._fitting import (
     Fit,
-    Observations,
     em_step,
     expected_statistics,
     fit,

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from ._bayes import Posterior
+from ._data import Observations, as_observations, settled
+from ._data.empirical import Empirical, empirical
+from ._data.observations import require_shape
 from ._distributions import PhaseType
 from ._distributions.arguments import require_distribution
-from ._fitting import Fit, Observations
-from ._fitting.empirical import Empirical, empirical
-from ._fitting.likelihood import require_suited
-from ._fitting.observations import as_observations
-from ._inputs import Numbers, as_float, probability, unchecked
+from ._fitting import Fit
+from ._inputs import Numbers, as_float, probability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -206,8 +206,8 @@ def _estimate(data: Any) -> Empirical | None:
     if data is None:
         return None
     data = as_observations(data)
-    require_suited(unchecked(PhaseType), data, "data")
-    return empirical(data)
+    require_shape(data, (), "data", "a plot")
+    return empirical(settled(data))
 
 
 def _window(estimate: Empirical | None) -> tuple[float, float]:

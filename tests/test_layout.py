@@ -9,22 +9,34 @@ PACKAGE = Path(phjax.__file__).parent
 HEIGHTS = {
     "_expm": 1,
     "_distributions": 2,
-    "_fitting": 3,
-    "_risk": 3,
-    "_bayes": 4,
-    "plots": 5,
-    "_storage": 5,
-    "__init__": 6,
+    "_data": 3,
+    "_fitting": 4,
+    "_risk": 4,
+    "_bayes": 5,
+    "plots": 6,
+    "_storage": 6,
+    "__init__": 7,
 }
 
 
-def test_imports_point_only_down():
-    for file in PACKAGE.rglob("*.py"):
-        parts = file.relative_to(PACKAGE).with_suffix("").parts
+def imports():
+    """For each module, those of the package that it imports, in functions too."""
+    files = {f.relative_to(PACKAGE).with_suffix("").parts: f for f in PACKAGE.rglob("*.py")}
+    graph = {module: set() for module in files}
+    for module, file in files.items():
         for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or node.names[0].name).split(".")[0]
-                assert HEIGHTS.get(target, 0) < HEIGHTS.get(parts[0], 1), (file, target)
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+                for alias in node.names:
+                    places = (*base, alias.name), base, (*base, "__init__")
+                    graph[module].add(next(place for place in places if place in files))
+    return graph
+
+
+def test_imports_point_only_down():
+    for module, targets in imports().items():
+        for part in {target[0] for target in targets} - {module[0]}:
+            assert HEIGHTS.get(part, 0) < HEIGHTS.get(module[0], 1), (module, part)
 
 
 def test_importing_loads_no_heavy_neighbour_and_changes_no_setting():

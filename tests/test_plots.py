@@ -4,10 +4,10 @@ import matplotlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from phjax._fitting.empirical import empirical
 from scipy import stats
 
 import phjax as ph
-from phjax._fitting.empirical import empirical
 
 matplotlib.use("Agg")
 inf = np.inf

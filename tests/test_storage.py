@@ -111,12 +111,12 @@ def test_damage_is_reported_or_harmless(path):
 @pytest.mark.parametrize(
     "changes, message",
     [
-        ({"version": 2}, "format 2.*Upgrade"),
+        ({"version": 3}, "format 3.*Upgrade"),
         ({"format": "other"}, "not written by"),
         ({"value": {"class": "Unknown", "fields": {}}}, "no class 'Unknown'"),
         ({"value": {"class": "PhaseType", "fields": {}}}, "damaged"),
         ({"arrays": {"value.T": np.eye(2)}}, "damaged.*row sum"),
-        ({"arrays": {"value.T": np.array([{}])}}, "damaged.*allow_pickle"),
+        ({"arrays": {"value.T": np.array([{}])}}, "damaged.*not numbers"),
     ],
 )
 def test_other_content_is_refused(path, changes, message):

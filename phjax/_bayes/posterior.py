@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
+from .._data import Observations
 from .._distributions import PhaseType
-from .._fitting import Observations
 from .._inputs import Numbers
 from .chains import Chains, key_of, mesh_of, run
 from .priors import HyperPrior, Prior, completed

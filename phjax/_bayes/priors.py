@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
+from .._data import Observations
 from .._distributions import PhaseType
 from .._distributions.arguments import require_distribution
-from .._fitting import Observations
 from .._inputs import Numbers, as_float, require, unchecked
 from .._linear import diagonal, reachable
 from . import conjugate

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._fitting.observations import Observations, as_observations
+from .._data import Observations, as_observations
 from .._inputs import is_traced, poisoned, require
 
 

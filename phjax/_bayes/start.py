@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._data import Observations
 from .._distributions import PhaseType
-from .._fitting import Observations
 from .conjugate import model_of
 from .priors import AbstractPrior
 from .records import average

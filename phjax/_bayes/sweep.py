@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
+from .._data import Observations
 from .._distributions import PhaseType
 from .._distributions.arguments import require_distribution
-from .._fitting import Observations
 from .._linear import diagonal, with_diagonal
 from .conjugate import update
 from .exact import exact_statistics

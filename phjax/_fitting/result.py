@@ -2,17 +2,24 @@
 
 import math
 import textwrap
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import is_traced, on_host, require_concrete
-from .information import standard_error
-from .observations import Observations, host_columns
+from .._data.rows import Rows, gathered
+from .._inputs import is_traced, require_concrete
+from .._warnings import warn
+from . import cautions
+from .driver import Outcome, Run
+from .family import Family
+from .problem import Problem
+from .standard_errors import standard_error
 
 
 class Fit(eqx.Module):
@@ -38,9 +45,8 @@ class Fit(eqx.Module):
     parameters: int
     structure: str = eqx.field(static=True)
     comparison: tuple[tuple[int, float, float, float], ...]
-    _data: Observations
+    _rows: Rows
     _ties: tuple[int, ...] = eqx.field(static=True)
-    _note: str = eqx.field(static=True)
 
     @property
     def aic(self) -> float:
@@ -50,10 +56,11 @@ class Fit(eqx.Module):
     @property
     def bic(self) -> Any:
         """Schwarz's criterion, with the sum of the weights as the sample size. Lower is better."""
-        log = jnp.log if is_traced(self._data) else math.log
-        return self.parameters * log(self._size) - 2 * self.log_likelihood
+        if not is_traced(self._rows):
+            return self.parameters * math.log(self._rows.size) - 2 * self.log_likelihood
+        return self.parameters * jnp.log(self._rows.weights.sum()) - 2 * self.log_likelihood
 
-    def standard_error(self, functional: Callable[[Any], Any]) -> Array:
+    def standard_error(self, functional: Callable[[Any], Any], robust: bool = False) -> Array:
         """The standard error of `functional(distribution)`, by the delta method.
 
         It comes from the observed information. Directions in which the law does not change are
@@ -62,6 +69,8 @@ class Fit(eqx.Module):
 
         Args:
             functional: A differentiable function from a distribution to an array.
+            robust: Whether to give the sandwich estimate, which holds even if the law is not the
+                true one. It takes the weights as sampling weights, so their scale does not matter.
 
         Example:
             >>> fit = ph.fit_em([1.0, 2.0, 3.0, 6.0], ph.exponential(1.0))
@@ -69,49 +78,83 @@ class Fit(eqx.Module):
             1.50
         """
         require_concrete(fit=self)
-        if not self.converged:
-            warnings.warn(
-                "This fit has not converged, so its standard errors are rough.", stacklevel=2
+        law, rows = self.distribution, gathered(self._rows)
+        doubts = [] if self.converged else ["This fit has not converged, so its errors are rough."]
+        if caution := cautions.of_extrapolation(law, rows):
+            doubts.append(f"{caution} Standard errors do not cover that part.")
+        if not robust:
+            doubts.append(cautions.of_weights(rows))
+        elif rows.mean_weights is None:
+            whole = (rows.weights == rows.weights.round()).all()
+            rows = replace(rows, mean_weights=np.ones_like(rows.weights) if whole else rows.weights)
+            doubts.append(
+                "This fit is from a file that does not tell ties from weights. Whole weights are "
+                "taken to be ties, and others sampling weights. Fit again to be sure."
             )
-        if caution := self._extrapolation():
-            warnings.warn(f"{caution} Standard errors do not cover that part.", stacklevel=2)
-        return standard_error(functional, self.distribution, self._data, self._ties)
-
-    @property
-    def _size(self) -> Any:
-        return on_host(self._data.weights).sum()
+        for doubt in filter(None, doubts):
+            warn(doubt)
+        problem = Problem.of_rows(rows, Family.of(law))
+        return jax.device_put(standard_error(functional, law, problem, self._ties, robust))
 
     def __repr__(self) -> str:
         law = self.distribution
         if is_traced(self) or law.batch_shape:
             return super().__repr__()
+        rows, means = gathered(self._rows), np.ravel(np.asarray(law.mean()))
         state = "converged after" if self.converged else "NOT converged after"
         lines = [
-            f"Fit of a {type(law).__name__} to {self._size:.8g} observations",
+            f"Fit of a {type(law).__name__} to {rows.size:.8g} observations",
             f"  phases          {law.phases} ({self.structure})",
             f"  log-likelihood  {self.log_likelihood:.3f}, {state} {self.steps} steps",
             f"  AIC, BIC        {self.aic:.2f}, {self.bic:.2f} ({self.parameters} parameters)",
-            f"  mean            {', '.join(f'{mean:.6g}' for mean in law.mean().ravel())}",
+            f"  mean            {', '.join(f'{mean:.6g}' for mean in means)}",
         ]
-        if law.atom > 0:
-            lines.append(f"  atom at zero    {law.atom:.6g}")
+        if (atom := float(law.atom)) > 0:
+            lines.append(f"  atom at zero    {atom:.6g}")
         if self.comparison:
             lines += ["", f"  {'phases':>6}{'log-likelihood':>18}{'AIC':>14}{'BIC':>14}"]
         for phases, value, aic, bic in self.comparison:
             mark = "  <- chosen" if phases == law.phases else ""
             lines.append(f"  {phases:>6}{value:>18.3f}{aic:>14.2f}{bic:>14.2f}{mark}")
-        notes = " ".join(filter(None, [self._note, self._extrapolation()]))
-        return "\n".join([*lines, *(f"  {line}" for line in textwrap.wrap(notes, 88))])
+        notes = cautions.of_spike(rows), cautions.of_extrapolation(law, rows)
+        for note in (*notes, cautions.of_weights(rows)):
+            lines += [f"  {line}" for line in textwrap.wrap(note, 88)]
+        return "\n".join(lines)
 
-    def _extrapolation(self) -> str:
-        """A caution, if the data could have shown only a small part of the fitted law."""
-        if self._data.left_truncation is None and self._data.right_truncation is None:
-            return ""
-        _, _, left, right, _ = host_columns(self._data)
-        above = self.distribution.sf([left.min() if left.all() else -1, right.max()])
-        if (share := above[0] - above[1]) > 0.1:
-            return ""
-        return (
-            f"Only {share:.2g} of this law lies within the truncation. The rest, and so its mean, "
-            "is extrapolation."
+
+def fit_of(problem: Problem, run: Run, table: np.ndarray, free: np.ndarray, structure: str) -> Fit:
+    """The `Fit` that a run has reached at `table`, of which the entries `free` were fitted."""
+    if not run.history:
+        raise ValueError(
+            "The likelihood of `data` is not finite at any start. Check it for values that are "
+            "hundreds of powers of ten apart, and `initial`, if given, for NaN."
         )
+    history, ties = problem.log_likelihood(np.array(run.history)), tuple(run.point.ties.tolist())
+    phases, family = len(ties), problem.family
+    bound = phases if family.discrete else phases - len(set(ties))
+    count = free[0, :-1].sum() - 1 + free[1:].sum() - bound
+    if family.sets is None:
+        most = 2 * phases - 1
+        count = min(count, most) if structure in ("given", "hyper_erlang") else most
+    return Fit(
+        problem.law(table),
+        log_likelihood=float(history[-1]),
+        converged=run.outcome is Outcome.CONVERGED,
+        steps=len(history) - 1,
+        history=jax.device_put(history.astype(problem.data.weights.dtype)),
+        parameters=int(max(count, 0) + free[0, -1]),
+        structure=structure,
+        comparison=(),
+        _rows=problem.data,
+        _ties=ties,
+    )
+
+
+def announced(fit: Fit) -> Fit:
+    """`fit`, after a warning if it has not converged."""
+    if not fit.converged:
+        warn(
+            f"The fit has not converged after {fit.steps} steps. Go on from its `distribution` "
+            "with `fit_mle`, or use fewer phases."
+        )
+    return fit

@@ -1,15 +1,24 @@
 """Where to look for an optimum: random models spread over the data, and variations of good ones.
 
-Models are tables, as in `as_table`: entry [i + 1, j] is the rate from phase i to phase j.
+Models are tables, as in `family`: entry [i + 1, j] is the rate from phase i to phase j.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .rows import Rows
+from .._data import Rows
+from .family import table_of
+from .structures import pattern
 
-STRUCTURES = ("general", "coxian", "canonical", "hyperexponential", "hyper_erlang")
+
+def generator(key: Any) -> np.random.Generator:
+    """Random numbers on the host, from a JAX key or else always the same."""
+    if key is not None and not isinstance(key, jax.Array):
+        raise ValueError(f"`key` is {key!r}, but it must be a key, such as `jax.random.key(0)`.")
+    data = np.zeros(2, np.uint32) if key is None else np.asarray(jax.random.key_data(key))
+    return np.random.default_rng(data)
 
 
 class Start(NamedTuple):
@@ -43,21 +52,21 @@ class Starts:
             table, ties = self._branches(lengths)
             return Start(table, structure, ties)
         start = self.draw("canonical" if rng.random() < 0.5 else "hyper_erlang")
-        if start.structure == "canonical" and rng.random() < 0.4:
+        if structure == "general" and start.structure == "canonical" and rng.random() < 0.4:
             return start
-        return Start(mixed(rng, start.table, _general(p)), structure)
+        return Start(mixed(rng, start.table, _allowed(structure, p)), structure)
 
     def vary(self, start: Start, structure: str) -> Start:
         """A neighbour of a good model, within a structure."""
-        if structure.startswith("hyper"):
+        if structure not in ("general", "canonical"):
             return self.draw(structure)
         if start.structure == "canonical" and (structure == "canonical" or self.rng.random() < 0.5):
             table = moved(self.rng, start.table, np.arange(self.phases), in_series=True)
-            return Start(mixed(self.rng, table, _canonical(self.phases)), "canonical")
+            return Start(mixed(self.rng, table, _allowed("canonical", self.phases)), "canonical")
         table = start.table
         if self.rng.random() < 0.8:
             table = moved(self.rng, table, np.arange(self.phases), self.rng.random() < 0.7)
-        return Start(mixed(self.rng, table, _general(self.phases)), "general")
+        return Start(mixed(self.rng, table, _allowed("general", self.phases)), "general")
 
     def _chain(self) -> np.ndarray:
         """From slow phases to fast ones, of which some make an Erlang law."""
@@ -104,7 +113,7 @@ class DiscreteStarts(Starts):
         return _stepping(Starts(self.rng, self.phases, self.values, self._weights).draw(structure))
 
     def vary(self, start: Start, structure: str) -> Start:
-        table = start.table * _general(self.phases)
+        table = start.table * _allowed("general", self.phases)
         return _stepping(super().vary(start._replace(table=table), structure))
 
     @property
@@ -118,7 +127,7 @@ class PairStarts:
     def __init__(self, rng: np.random.Generator, phases: tuple[int, ...], rows: Rows):
         self.rng, self.phases = rng, sum(phases)
         self.blocks = np.repeat(np.arange(3), phases)
-        first, second = rows.x.T
+        first, second = rows.lower.T
         self.parts = {}
         for block, times in enumerate([np.minimum(first, second), first - second, second - first]):
             order = np.argsort(times)[np.sort(times) > 0]
@@ -126,7 +135,9 @@ class PairStarts:
             if phases[block]:
                 self.parts[block] = Starts(rng, phases[block], *typical)
         source, target = np.append(0, self.blocks)[:, None], np.append(self.blocks, -1)
-        self.allowed = _general(self.phases) & ((source == 0) | (source == target) | (target < 0))
+        self.allowed = _allowed("general", self.phases) & (
+            (source == 0) | (source == target) | (target < 0)
+        )
 
     def draw(self, structure: str) -> Start:
         table = np.zeros((self.phases + 1, self.phases + 1))
@@ -148,17 +159,8 @@ class PairStarts:
         return Start(mixed(self.rng, table, self.allowed), structure)
 
 
-def _general(phases: int) -> np.ndarray:
-    """The entries that a structure may use. The atom is set apart from them."""
-    allowed = ~np.eye(phases + 1, k=-1, dtype=bool)
-    allowed[0, -1] = False
-    return allowed
-
-
-def _canonical(phases: int) -> np.ndarray:
-    allowed = np.eye(phases + 1, dtype=bool)
-    allowed[0, :-1] = True
-    return allowed
+def _allowed(structure: str, phases: int) -> np.ndarray:
+    return table_of(pattern(structure, phases))
 
 
 def _stepping(start: Start) -> Start:
@@ -190,7 +192,7 @@ def moved(
     totals = table.sum(-1, keepdims=True)
     table = table + np.outer(table[:, spare], table[spare + 1] / totals[spare + 1])
     table[:, spare] = 0
-    table *= _general(len(table) - 1)
+    table *= _allowed("general", len(table) - 1)
     table[1:, -1] += 1e-9 * totals[1:, 0]
     share = 0.5 if rng.random() < 0.5 else 10 ** rng.uniform(-1.5, 0)
     if in_series:

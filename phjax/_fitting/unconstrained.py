@@ -10,9 +10,8 @@ from jaxtyping import Array, Float
 
 from .._distributions.absorbing import Absorbing
 from .._distributions.arguments import require_distribution
-from .._expm import Chain
 from .._inputs import Numbers, as_float, require_concrete
-from .._linear import off_diagonal
+from .family import Family, free_table
 
 
 class Constrain(eqx.Module):
@@ -21,8 +20,8 @@ class Constrain(eqx.Module):
     Leading axes of the vector become the batch shape.
     """
 
-    _structure: Any = eqx.field(static=True)
-    # Row 0 is the start and row i + 1 the moves from phase i, each over phases and absorption.
+    _family: Family = eqx.field(static=True)
+    # The entries of the table that are not zero.
     _support: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
 
     def __call__(self, vector: Numbers) -> Any:
@@ -34,12 +33,8 @@ class Constrain(eqx.Module):
         return _log_jacobian(self, self._checked(vector))
 
     @property
-    def _like(self) -> Absorbing:
-        return self._structure.unflatten([None] * self._structure.num_leaves)
-
-    @property
     def _sums_to_one(self) -> np.ndarray:
-        return (np.arange(len(self._support)) == 0)[:, None] | self._like._discrete
+        return (np.arange(len(self._support)) == 0)[:, None] | self._family.discrete
 
     @property
     def _free(self) -> np.ndarray:
@@ -65,9 +60,7 @@ class Constrain(eqx.Module):
 
 @jax.jit
 def _distribution(constrain: Constrain, vector: Array) -> Absorbing:
-    values = jnp.exp(constrain._logs(vector))
-    like, parts = constrain._like, (values[..., 0, :], values[..., 1:, :-1], values[..., 1:, -1])
-    return like._with(Chain.of(*parts, discrete=like._discrete))
+    return constrain._family.law(jnp.exp(constrain._logs(vector)))
 
 
 @jax.jit
@@ -88,7 +81,7 @@ def unconstrain(distribution: Absorbing) -> tuple[Float[Array, "*batch size"], C
     """
     model = require_distribution(distribution, "distribution")
     require_concrete(distribution=model)
-    table = np.asarray(as_table(model))
+    table = free_table(model)
     members = (table > 0).reshape(-1, *table.shape[-2:])
     if not len(members):
         raise ValueError("`distribution` is an empty batch, with no zeros to see. Pass a member.")
@@ -97,15 +90,7 @@ def unconstrain(distribution: Absorbing) -> tuple[Float[Array, "*batch size"], C
             "`distribution` must be finite, with the same zeros in every member of a batch. "
             "Unconstrain one member at a time."
         )
-    constrain = Constrain(jax.tree.structure(model), tuple(map(tuple, members[0].tolist())))
+    constrain = Constrain(Family.of(model), tuple(map(tuple, members[0].tolist())))
     first = table[..., np.arange(table.shape[-1]), members[0].argmax(-1)]
     ratios = table / np.where(constrain._sums_to_one, first[..., None], 1)
-    return jnp.asarray(np.log(ratios[..., *np.nonzero(constrain._free)])), constrain
-
-
-@jax.jit
-def as_table(model: Absorbing) -> Float[Array, "*batch s s"]:
-    """All probabilities and rates: the start in row 0, the moves from phase i in row i + 1."""
-    jumps = model._matrix if model._discrete else off_diagonal(model._matrix)
-    moves = jnp.concatenate([jumps, model._exits[..., None]], axis=-1)
-    return jnp.concatenate([model._chain.starts[..., None, :], moves], axis=-2)
+    return jax.device_put(np.log(ratios[..., *np.nonzero(constrain._free)])), constrain

@@ -22,7 +22,12 @@ LEFT = np.array([0.0, 0.0, 1.0, 0.0, 0.5, 2.0, 0.0, 0.3])
 RIGHT = np.array([inf, 5.0, inf, inf, 4.0, inf, 6.0, inf])
 WEIGHTS = np.array([1, 2, 0.5, 1, 3, 1, 1, 2])
 MIXED = ph.Observations(
-    X, upper=UPPER, weights=WEIGHTS, left_truncation=LEFT, right_truncation=RIGHT
+    X,
+    upper=UPPER,
+    weights=WEIGHTS,
+    left_truncation=LEFT,
+    right_truncation=RIGHT,
+    includes_zero=True,
 )
 
 
@@ -42,6 +47,8 @@ def test_every_kind_of_row_agrees_with_scipy():
         (cdf(2) - cdf(0.3)) / (1 - cdf(0.3)),
     ]
     assert_allclose(ph.log_likelihood(MODEL, MIXED), WEIGHTS @ np.log(rows), rtol=1e-12)
+    each = ph.log_likelihood(MODEL, MIXED, pointwise=True)
+    assert_allclose(each, WEIGHTS * np.log(rows), rtol=1e-12)
     tails = ph.Observations([2, 3], censored=[True, False], left_truncation=[1, 2])
     assert_allclose(ph.log_likelihood(MODEL, tails), np.log(rows[2] * rows[5]), rtol=1e-12)
 
@@ -141,7 +148,10 @@ def test_ties_are_weights_and_zeros_set_the_atom():
 def test_counts():
     law, peer = ph.negative_binomial(2, 0.3), stats.nbinom(2, 0.3)
     data = ph.Observations(
-        [0, 3, 5, 2, 0, 4], upper=[0, 3, inf, 6, 2, 4], left_truncation=[0, 0, 0, 0, 0, 1]
+        [0, 3, 5, 2, 0, 4],
+        upper=[0, 3, inf, 6, 2, 4],
+        left_truncation=[0, 0, 0, 0, 0, 1],
+        includes_zero=True,
     )
     rows = [
         *peer.pmf([0, 3]),

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._data import Observations
 from .._inputs import phase_count
-from .automatic import fit
-from .observations import Observations
+from .from_data import fit
 from .result import Fit
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)

@@ -1,14 +1,16 @@
 """Data as it comes: exact, censored, grouped, weighted and truncated."""
 
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import Numbers, as_float, is_traced, on_host, require
+from .._warnings import warn
+from .rounding import snapped, with_ties
 
 
 class Observations(eqx.Module):
@@ -16,16 +18,22 @@ class Observations(eqx.Module):
 
     Every option is a scalar or has an entry for each row. Wherever data is asked for, a plain
     array stands for `Observations(array)`: exact values, with a zero an observation of the atom.
+    A value that only rounding parts from its truncation point, or from another component, is
+    made equal to it.
 
     Args:
         x: The values, or their lower bounds. Of shape (rows, components) for a multivariate law,
             which takes `weights` and no other option.
         censored: True where the value is only known to exceed `x`.
         upper: The value lies in (x, upper]. It is exact where `upper == x`, right-censored where
-            `upper` is infinite or NaN, and at most `upper`, zero included, where `x == 0`.
+            `upper` is infinite or NaN, and at most `upper` where `x == 0`. An interval that
+            reaches across a truncation point is cut there.
         weights: How many times each row counts. They need not be whole.
         left_truncation: Values below this could not have been recorded. Zero means none.
         right_truncation: Values above this could not have been recorded. Infinity means none.
+        includes_zero: Whether a row with `x == 0` and a finite `upper > 0` may be an exact zero.
+            `False` makes it (0, upper]. `None` is `True`, with a warning if the data hold exact
+            zeros too.
 
     Example:
         >>> groups = ph.Observations([0, 2, 4], upper=[2, 4, float("inf")], weights=[5, 3, 2])
@@ -38,6 +46,7 @@ class Observations(eqx.Module):
     weights: Float[Array, " rows"]
     left_truncation: Float[Array, " rows"] | None
     right_truncation: Float[Array, " rows"] | None
+    includes_zero: Bool[Array, " rows"] | None
     # Whether any row may be right-censored, or a bounded interval. Each possibility costs time.
     _tails: bool = eqx.field(static=True)
     _intervals: bool = eqx.field(static=True)
@@ -51,6 +60,7 @@ class Observations(eqx.Module):
         weights: Numbers | None = None,
         left_truncation: Numbers | None = None,
         right_truncation: Numbers | None = None,
+        includes_zero: Numbers | None = None,
     ):
         x = as_float(x, "x")
         x = x[None] if x.ndim == 0 else x
@@ -60,6 +70,7 @@ class Observations(eqx.Module):
             "weights": weights,
             "left_truncation": left_truncation,
             "right_truncation": right_truncation,
+            "includes_zero": includes_zero,
         }
         given = {
             name: _column(value, name, x) for name, value in options.items() if value is not None
@@ -72,19 +83,32 @@ class Observations(eqx.Module):
         if not is_traced(valid) and not valid:
             for (name, demand), (passed, values) in zip(_DEMANDS, tests, strict=True):
                 require(passed, values, name, demand)
-        self.x, self.upper, self.weights, self.left_truncation, self.right_truncation = (
+        if upper is not None and includes_zero is None and not is_traced(valid):
+            _warn_of_two_zeros(*(fields[name] for name in ("x", "upper", "weights")))
+        for name, column in (
             jax.device_put(fields) if isinstance(x, np.ndarray) else fields
-        )
+        ).items():
+            setattr(self, name, column)
         self._tails = censored is not None or upper is not None
         self._intervals = upper is not None or right_truncation is not None
 
     @property
     def censored(self) -> Bool[Array, " rows"]:
         """True where the value is only known to exceed `x`."""
-        return self.upper == jnp.inf
+        return self.upper == np.inf
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def _as(self, dtype: Any) -> "Observations":
+        if dtype == self.x.dtype:
+            return self
+        return jax.tree.map(lambda c: c if c.dtype == bool else c.astype(dtype), self)
+
+    @cached_property
+    def _padded(self) -> dict[int, "Observations"]:
+        """Longer copies on the device, by their length, which a loop of bare calls reuses."""
+        return {}
 
 
 def as_observations(data: Any, name: str = "data", like: Any = None) -> Observations:
@@ -95,16 +119,28 @@ def as_observations(data: Any, name: str = "data", like: Any = None) -> Observat
     return data if data.weights.ndim else jax.tree.map(lambda column: column[None], data)
 
 
-def host_columns(data: Observations) -> list[np.ndarray]:
-    """x, upper, both truncations and the weights in NumPy, for the rows that have any weight."""
-    rows = len(data)
-    left = np.zeros(rows) if data.left_truncation is None else data.left_truncation
-    right = np.full(rows, np.inf) if data.right_truncation is None else data.right_truncation
-    columns = [np.asarray(c, float) for c in (data.x, data.upper, left, right, data.weights)]
-    return [column[columns[-1] > 0] for column in columns]
+def require_shape(data: Observations, event: tuple[int, ...], name: str, user: str) -> None:
+    """Each row must have the shape `event`, which is empty for one variable."""
+    if data.x.shape[1:] != event:
+        wanted = f"(rows, {event[0]})" if event else "(rows,): a flat array"
+        raise ValueError(f"`{name}` has shape {data.x.shape}, but {user} needs shape {wanted}.")
+
+
+def require_counts(data: Observations, name: str) -> None:
+    """Values and their bounds must be whole, but for rounding."""
+    if not is_traced(data.x, data.upper):
+        for values, label in ((on_host(data.x), name), (on_host(data.upper), "upper")):
+            whole = snapped(values, values.round()) == values.round()
+            require(whole, values, label, "counts must be whole numbers")
 
 
 def _column(value: Numbers, name: str, x: Array) -> Array:
+    if x.ndim == 2 and name != "weights":
+        raise ValueError(
+            f"`{name}` is given, but `x` has shape {x.shape}, and pairs or other multivariate data "
+            "cannot be censored or truncated: they must be exact, and take only `weights`. Pass "
+            "one component at a time, as a flat array."
+        )
     column = as_float(value, name, x.dtype)
     if column.shape not in ((), x.shape[:1]):
         raise ValueError(
@@ -117,7 +153,7 @@ def _column(value: Numbers, name: str, x: Array) -> Array:
 def _check_layout(x: Array, given: set[str]) -> None:
     if x.size == 0:
         raise ValueError("The data `x` is empty. Pass at least one observation.")
-    if x.ndim > 2 or (x.ndim == 2 and given - {"weights"}):
+    if x.ndim > 2:
         raise ValueError(
             f"The data `x` has shape {x.shape}. Pass a flat array of values; only exact "
             "multivariate data has a second axis, for the components."
@@ -128,10 +164,21 @@ def _check_layout(x: Array, given: set[str]) -> None:
         )
 
 
+def _warn_of_two_zeros(x: Any, upper: Any, weights: Any) -> None:
+    from_zero = (x == 0) & (weights > 0)
+    if (from_zero & (upper == 0)).any() and (from_zero & (upper > 0) & (upper < np.inf)).any():
+        warn(
+            "The data hold exact zeros and also intervals from zero, which are taken to contain "
+            "further zeros. If the zeros are counted apart, pass `includes_zero=False`; if not, "
+            "`includes_zero=True` silences this."
+        )
+
+
 _DEMANDS = (
     ("x", "data cannot be NaN. Drop the rows with missing values"),
     ("x", "data must be finite and not negative. Mark an open-ended value as `censored`"),
     ("censored", "it must be true or false (1 or 0). Recode a status such as 1 and 2"),
+    ("includes_zero", "it must be true or false (1 or 0)"),
     ("upper", "it cannot be below `x`. Were the two bounds swapped?"),
     ("weights", "weights must be finite and not negative"),
     ("sum(weights)", "some of the `weights` must be positive"),
@@ -142,32 +189,57 @@ _DEMANDS = (
 )
 
 
-def _completed(x: Any, given: dict[str, Any]) -> tuple[Array, tuple, tuple]:
+def _completed(x: Any, given: dict[str, Any]) -> tuple[Array, tuple, dict[str, Any]]:
     """Whether all is valid, a test and its subject for each of the demands, and the fields."""
-    xp = np if isinstance(x, np.ndarray) else jnp
-    defaults = {"censored": 0, "weights": 1, "left_truncation": 0, "right_truncation": np.inf}
-    censored, weights, left, right = (
+    xp = x.__array_namespace__()
+    defaults = {
+        "censored": 0,
+        "includes_zero": 1,
+        "weights": 1,
+        "left_truncation": 0,
+        "right_truncation": np.inf,
+    }
+    censored, includes_zero, weights, left, right = (
         xp.broadcast_to(xp.asarray(given.get(name, default), x.dtype), x.shape[:1])
         for name, default in defaults.items()
     )
-    upper = xp.broadcast_to(given.get("upper", x), x.shape)
-    upper = xp.where(xp.isnan(upper) | (given.get("censored", 0) == 1), np.inf, upper)
+    upper = x = with_ties(x) if x.ndim == 2 else x
+    if "upper" in given:
+        upper = xp.broadcast_to(xp.where(xp.isnan(given["upper"]), np.inf, given["upper"]), x.shape)
+        upper = xp.where(upper < x, snapped(upper, x), snapped(upper, x, magnified=False))
+    elif "censored" in given:
+        upper = xp.where(censored == 1, np.inf, x)
+    for name, edge in (("left_truncation", left), ("right_truncation", right)):
+        if name in given:
+            x, upper = snapped(xp.stack([x, upper]), xp.stack([edge, edge]))
+
     low, high = (x, upper) if x.ndim == 1 else (left, left)
     tests = (
         (~xp.isnan(x), x),
         ((x >= 0) & (x < np.inf), x),
         ((censored == 0) | (censored == 1), censored),
+        ((includes_zero == 0) | (includes_zero == 1), includes_zero),
         (upper >= x, upper),
         ((weights >= 0) & (weights < np.inf), weights),
         (weights.sum() > 0, weights.sum()),
         ((left >= 0) & (left < np.inf), left),
         (right > left, right),
-        ((low >= left) | ((low == 0) & (high > left) & (high < np.inf)), low),
+        ((low >= left) | ((high > left) & ("upper" in given)), low),
         ((low < right) | (high == right), low),
     )
     valid = xp.stack([passed.all() for passed, _ in tests]).all()
-    window = (
-        left if "left_truncation" in given else None,
-        right if "right_truncation" in given else None,
+    fields = {
+        "x": x,
+        "upper": upper,
+        "weights": weights * xp.where(valid, 1, np.nan).astype(x.dtype),
+    }
+    options = {
+        "left_truncation": left,
+        "right_truncation": right,
+        "includes_zero": includes_zero == 1,
+    }
+    return (
+        valid,
+        tests,
+        fields | {name: options[name] if name in given else None for name in options},
     )
-    return valid, tests, (x, upper, weights * xp.where(valid, 1, np.nan).astype(x.dtype), *window)

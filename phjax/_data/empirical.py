@@ -1,11 +1,11 @@
 """The nonparametric maximum-likelihood estimate of a law, to hold a fit against."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from .observations import Observations, host_columns
+from .._warnings import warn
+from .rows import Rows
 
 
 class Empirical(NamedTuple):
@@ -20,14 +20,15 @@ class Empirical(NamedTuple):
     window: tuple[float, float]
 
 
-def empirical(data: Observations) -> Empirical:
+def empirical(rows: Rows) -> Empirical:
     """Turnbull's estimate, by EM on the hazards. Without intervals one step is Kaplan-Meier."""
-    x, upper, left, right, weights = host_columns(data)
+    lower, upper, left, right = (np.asarray(bound, float) for bound in rows.bounds)
+    x, left, weights = lower.clip(0), left.clip(0), np.asarray(rows.weights, float)
     # Cell 2j is the point edges[j], and cell 2j + 1 the open interval after it. A row could lie in
     # the cells first to last, and was at risk of being recorded in the cells entry to leave.
     edges = np.unique(np.concatenate([x, upper, left, right, [np.inf]]))
     entry, leave = 2 * np.searchsorted(edges, left), 2 * np.searchsorted(edges, right)
-    is_open = (x < upper) & ((x > 0) | (upper == np.inf))
+    is_open = (lower < upper) & (lower >= 0)
     first = np.maximum(2 * np.searchsorted(edges, x) + is_open, entry)
     last = np.minimum(2 * np.searchsorted(edges, upper), leave)
     end = 2 * len(edges) - 2
@@ -58,15 +59,17 @@ def empirical(data: Observations) -> Empirical:
         at_risk += density * survival[:-1] - spread(first, after, shares * survival[after])
         hazard = np.clip(-np.diff(survival) * density / np.maximum(at_risk, tiny), 0, 1)
         previous, survival = survival, np.cumprod([1, *(1 - hazard[:-1]), 0])
-        if not data._intervals or np.abs(survival - previous).max() < 1e-8:
+        if (
+            not (rows.holds.intervals or rows.holds.right_truncation)
+            or np.abs(survival - previous).max() < 1e-8
+        ):
             break
     else:
-        warnings.warn("The empirical survival function has not converged.", stacklevel=4)
+        warn("The empirical survival function has not converged.")
     if (survival[entry] == 0).any():
-        warnings.warn(
+        warn(
             "At some point no row of `data` is at risk, so the estimate ends there and leaves out "
-            "the rows whose `left_truncation` is later. Plot those rows on their own.",
-            stacklevel=4,
+            "the rows whose `left_truncation` is later. Plot those rows on their own."
         )
     bounds = edges[opens // 2], edges[(closes + 1) // 2]
     return Empirical(*bounds, -np.diff(survival), (left.min(), right.max()))

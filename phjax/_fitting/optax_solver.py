@@ -1,0 +1,95 @@
+"""Any optax optimiser as a solver, on the vector of `unconstrain`."""
+
+import inspect
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._data import Rows
+from .family import free_table
+from .objective import Objective, Point
+from .score import score
+from .solvers import Solver, State
+from .unconstrained import Constrain, unconstrain
+
+# An optimiser may gather gradients for so many calls, and leave the parameters where they are.
+_PATIENCE = 200
+
+
+def optax_solver(optimizer: Any) -> Solver:
+    """The solver that follows `optimizer`, for one run at a time."""
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise ValueError(
+            f"`optimizer` is {optimizer!r}, but it must be an optax optimiser, such as "
+            "`optax.adam(0.05)`."
+        )
+    return Solver(partial(_start, optimizer), partial(_step, optimizer))
+
+
+def _start(optimizer: Any, objective: Objective, point: Point) -> State:
+    import optax
+
+    program = objective.program
+    law = program.family.law(objective.table(point)[0].astype(program.dtype))
+    vector, constrain = unconstrain(law)
+    rows = jax.tree.map(lambda *blocks: np.concatenate(blocks), *program.blocks)
+    rows = jax.device_put(rows[rows.weights > 0])
+    try:
+        # Only its state shows that an optimiser wants a fast and a slow copy of the parameters.
+        pair = optax.LookaheadParams.init_synced(vector)
+        nodes = jax.tree.leaves(
+            jax.eval_shape(optimizer.init, pair),
+            is_leaf=lambda node: isinstance(node, optax.LookaheadState),
+        )
+        params = pair if any(isinstance(node, optax.LookaheadState) for node in nodes) else vector
+        memory = constrain, rows, params, optimizer.init(params), 0
+        first = State.at(point, np.zeros(1), np.zeros(1, bool), (*memory, None))
+        return _step(optimizer, objective, first)
+    except (TypeError, ValueError, AttributeError) as error:
+        name = getattr(optimizer.update, "__qualname__", repr(optimizer)).split(".")[0]
+        raise ValueError(
+            f"`optimizer` ({name}) cannot be used: {error}. Its `update` is given the gradient "
+            "and the parameters of the whole data, and may ask for `value`, `grad`, `value_fn`, "
+            "`obj_fn` and `grad_fn`. For anything else, write a loop over `unconstrain`."
+        ) from error
+
+
+def _step(optimizer: Any, objective: Objective, state: State) -> State:
+    constrain, rows, params, inner, idle, previous = state.memory
+    law, value, params, inner = _update(optimizer.update, constrain, rows, params, inner)
+    table = free_table(law).astype(float)[None]
+    moved = previous is None or not np.array_equal(table, previous)
+    idle = 0 if moved else idle + 1
+    point = Point.of(table, state.point.ties, state.point.extras)
+    memory = constrain, rows, params, inner, idle, table
+    arrived = State.at(point, np.asarray(value, float)[None], state.underflowed, memory)
+    return arrived._replace(moved=np.array([moved]), stuck=np.array([idle > _PATIENCE]))
+
+
+@partial(jax.jit, static_argnames="update")
+def _update(update: Any, constrain: Constrain, rows: Rows, params: Any, state: Any) -> Any:
+    """The law that `params` stand for, its mean log-likelihood, and the next parameters."""
+    import optax
+
+    def loss(vector: Array) -> Array:
+        value = -score(constrain(vector)._chain, rows, constrain._family, careful=True).total
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    vector = getattr(params, "fast", params)
+    value, gradient = jax.value_and_grad(loss)(vector)
+    offered = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
+    offered["grad_fn"] = lambda vector, _: jax.grad(loss)(vector)
+    change, state = update(gradient, state, params, **_taken(update, offered))
+    return constrain(vector), -value, optax.apply_updates(params, change), state
+
+
+def _taken(function: Any, offered: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `offered` keywords that a function accepts."""
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return offered
+    return {name: value for name, value in offered.items() if name in parameters}

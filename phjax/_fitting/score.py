@@ -1,0 +1,72 @@
+"""The log-likelihood of a chain on some rows. Every fitter, and every single step, goes by it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._data.rows import BELOW_ZERO, Rows
+from .._distributions.events import log_between
+from .._distributions.joint import log_density
+from .._expm import Chain
+from .family import Family
+
+
+class Score(NamedTuple):
+    """The log-likelihood, and two sums whose gradients count the hidden paths.
+
+    Attributes:
+        total: The log-likelihood.
+        seen: For the paths of the rows. Zeros are left out, so that EM can give an atom to a chain
+            that has none.
+        unseen: For the paths that truncation hid.
+        underflowed: Whether the sums are void, because some row needs the careful kernel.
+    """
+
+    total: Float[Array, ""]
+    seen: Float[Array, ""]
+    unseen: Float[Array, ""]
+    underflowed: Bool[Array, ""]
+
+
+def score(chain: Chain, rows: Rows, family: Family, careful: bool) -> Score:
+    """The score. Unless `careful`, it compiles in half the time and may underflow."""
+    logs, zeros = log_events(chain, rows, family, careful), rows.zeros
+    underflowed = jnp.zeros((), bool) if careful else jnp.isnan(logs).any()
+    seen = weighted(logs[0], jnp.where(rows.is_zero, 0, rows.weights)).sum()
+    total = seen + zeros * jnp.log(jnp.where(zeros == 0, 1, chain.atom))
+    if len(logs) == 1:
+        return Score(total, seen, jnp.zeros_like(seen), underflowed)
+    # Each recorded path stands for P(outside) / P(window) others that were never seen.
+    most = 0.5 * jnp.log(jnp.finfo(logs.dtype).max)  # and EM is at a standstill long before
+    odds = jnp.exp(logs[2:] + jnp.minimum(-lax.stop_gradient(logs[1:2]), most)).sum(0)
+    total -= weighted(logs[1], rows.weights).sum()
+    return Score(total, seen, weighted(odds, rows.weights).sum(), underflowed)
+
+
+def log_events(
+    chain: Chain, rows: Rows, family: Family, careful: bool
+) -> Float[Array, "events rows"]:
+    """The log density or probability of each row; then of its window, and of what lies outside."""
+    options: dict[str, Any] = {"discrete": family.discrete, "careful": careful}
+    if family.sets is not None:
+        return log_density(chain, rows.lower, sets=family.sets, **options)[None]
+    holds, left, right = rows.holds, rows.left, rows.right
+    events = [(rows.lower, rows.upper)]
+    if holds.left_truncation or holds.right_truncation:
+        events.append((left, right))
+    # Where a side is not truncated, the whole line stands in for it: a constant with no gradient.
+    if holds.left_truncation:
+        events.append((jnp.full_like(left, BELOW_ZERO), jnp.where(left < 0, jnp.inf, left)))
+    if holds.right_truncation:
+        events.append((jnp.where(right < jnp.inf, right, BELOW_ZERO), jnp.full_like(left, jnp.inf)))
+    lower, upper = (jnp.concatenate(bounds) for bounds in zip(*events, strict=True))
+    options["intervals"] = holds.intervals or holds.right_truncation
+    options["kinds"] = 3 if holds.left_truncation else 2 if holds.tails else 1
+    return log_between(chain, lower, upper, **options).reshape(len(events), len(rows))
+
+
+def weighted(values: Array, weights: Array) -> Array:
+    """The products, of which that with no weight is zero even if its value is infinite."""
+    return weights * jnp.where(jnp.isfinite(values) | (weights != 0), values, 0)

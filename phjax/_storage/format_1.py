@@ -1,0 +1,43 @@
+"""From format 1, which release 0.1.0 wrote, to format 2."""
+
+import jax.numpy as jnp
+
+from .._data import settled
+from .._distributions.ends import Ends
+from .checks import invalid_members
+from .schema import Fields
+
+_CLASSES = {"Chains": "Sampler", "Records": "SamplerData", "Paths": "SamplerPaths"}
+_FIELDS = {
+    "_sets": "sets",
+    "_tails": "may_hold_tails",
+    "_intervals": "may_hold_intervals",
+    "_data": "data",
+    "_ties": "tied_phases",
+    "_paths": "paths",
+    "_accepted": "accepted",
+    "_chains": "sampler",
+    "records": "data",
+}
+
+
+def upgraded(name: str, fields: Fields) -> tuple[str, Fields]:
+    """The class and fields of one object in format 2. Its parts have been built already."""
+    fields = {_FIELDS.get(key, key): part for key, part in fields.items()}
+    if name.endswith("PhaseType"):
+        fields |= _ends(fields, discrete=name.startswith("Discrete"))
+    elif name == "Observations":
+        fields["includes_zero"] = None
+    elif name == "Fit":
+        del fields["_note"]
+        fields["data"] = settled(fields["data"], fields["distribution"]._discrete)
+    return _CLASSES.get(name, name), fields
+
+
+def _ends(fields: Fields, discrete: bool) -> Fields:
+    """Format 1 kept only those of a discrete law, and only where they were small."""
+    atom, exits, _ = Ends.read(fields["pi"], fields["P" if discrete else "T"], discrete)
+    if (small := fields.get("_small")) is not None:
+        atom = jnp.where(small[..., -1] > 0, small[..., -1], atom)
+        exits = jnp.where(small[..., :-1] > 0, small[..., :-1], exits)
+    return {"atom": atom, "exits": exits, "invalid_members": invalid_members(fields["pi"])}

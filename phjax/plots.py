@@ -41,18 +41,16 @@ def density(
     law, estimate, ax = _law(distribution), _estimate(data), _axes(ax)
     low, high = _window(estimate)
     x = _grid(x, np.linspace(low, _extent(law, estimate, 0.99)[1], _POINTS))
+    heights = np.asarray(law.pdf(x)) / _mass_above(law, np.array([low]), high, closed=True)
     if estimate is not None:
         seen = (estimate.upper > 0) & (estimate.upper < np.inf)
         lower, upper, mass = (part[seen] for part in estimate[:3])
-        if (lower < upper).all():
-            ax.bar(
-                lower,
-                mass / (upper - lower),
-                upper - lower,
-                align="edge",
-                color="0.8",
-                label="data",
+        if len(mass) and (lower < upper).all():
+            edges, masses = _bars(
+                lower, upper, mass, 3 * heights.max(where=heights < np.inf, initial=0)
             )
+            widths = np.diff(edges)
+            ax.bar(edges[:-1], masses / widths, widths, align="edge", color="0.8", label="data")
         else:
             bins = np.linspace(x.min(), x.max(), int(np.clip(2 * len(mass) ** 0.5, 5, 60)))
             covered = np.clip((bins[:, None] - lower) / np.maximum(upper - lower, 1e-300), 0, 1)
@@ -60,7 +58,7 @@ def density(
             ax.stairs(
                 np.diff(covered @ mass) / np.diff(bins), bins, fill=True, color="0.8", label="data"
             )
-    _curve(ax, x, law.pdf(x) / _mass_above(law, np.array([low]), high, closed=True), level, label)
+    _curve(ax, x, heights, level, label)
     return _labelled(ax, "x", "density")
 
 
@@ -208,6 +206,29 @@ def _estimate(data: Any) -> Empirical | None:
     data = as_observations(data)
     require_shape(data, (), "data", "a plot")
     return empirical(settled(data))
+
+
+def _bars(
+    lower: np.ndarray, upper: np.ndarray, mass: np.ndarray, ceiling: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The edges and masses of bars for disjoint intervals, and for the gaps between them.
+
+    A sliver above the `ceiling` would flatten the plot, so it shares its mass with a neighbour.
+    """
+    edges = np.unique([lower, upper])
+    masses = np.bincount(np.searchsorted(edges, lower), mass, len(edges) - 1)
+    while True:
+        widths = np.diff(edges)
+        slivers = (masses > ceiling * widths) & (widths < widths.sum() / 20)
+        if not slivers.any():
+            return edges, masses
+        bar, beside = (
+            np.argmax(slivers * masses / widths),
+            np.pad(widths, 1, constant_values=np.inf),
+        )
+        inner = bar + (beside[bar + 2] < beside[bar])
+        masses[inner - 1] += masses[inner]
+        edges, masses = np.delete(edges, inner), np.delete(masses, inner)
 
 
 def _window(estimate: Empirical | None) -> tuple[float, float]:

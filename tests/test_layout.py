@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -20,11 +21,13 @@ HEIGHTS = {
 
 
 def imports():
-    """For each module, those of the package that it imports, in functions too."""
+    """For each module, those of the package that it imports when it runs, in functions too."""
     files = {f.relative_to(PACKAGE).with_suffix("").parts: f for f in PACKAGE.rglob("*.py")}
     graph = {module: set() for module in files}
     for module, file in files.items():
-        for node in ast.walk(ast.parse(file.read_text())):
+        tree = ast.parse(file.read_text())
+        tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
                 for alias in node.names:
@@ -37,6 +40,11 @@ def test_imports_point_only_down():
     for module, targets in imports().items():
         for part in {target[0] for target in targets} - {module[0]}:
             assert HEIGHTS.get(part, 0) < HEIGHTS.get(module[0], 1), (module, part)
+
+
+def test_no_imports_go_in_a_circle():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_importing_loads_no_heavy_neighbour_and_changes_no_setting():

@@ -4,10 +4,10 @@ import matplotlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from phjax._fitting.empirical import empirical
 from scipy import stats
 
 import phjax as ph
+from phjax.plots import _estimate as empirical
 
 matplotlib.use("Agg")
 inf = np.inf
@@ -33,6 +33,27 @@ def test_right_censoring_gives_kaplan_meier():
 def test_left_truncation_gives_the_product_limit():
     data = ph.Observations([2, 3, 4, 5], censored=[0, 0, 1, 0], left_truncation=[0, 0, 2.5, 1])
     assert_allclose(survival(data, [1, 2, 3, 4, 5]), [1, 2 / 3, 4 / 9, 4 / 9, 0], atol=1e-12)
+
+
+def test_entry_at_an_event_time_is_at_risk_unless_it_is_moved_past_it():
+    """The window includes its ends. Half a year more gives the (entry, exit] of other packages."""
+    entry, exit = np.array([0, 0, 1, 2, 2, 1]), np.array([1, 2, 3, 3, 4, 2])
+    for shift, at_risk in ((0, np.less_equal), (0.5, np.less)):
+        hazards = [(exit == t).sum() / (at_risk(entry, t) & (exit >= t)).sum() for t in (1, 2, 3)]
+        data = ph.Observations(exit, left_truncation=entry + shift)
+        assert_allclose(survival(data, [1, 2, 3]), np.cumprod(1 - np.array(hazards)))
+
+
+@pytest.mark.parametrize(
+    ("x", "upper"),
+    [([0, 1, 1.001, 2, 3], [1, 1.001, 2, 3, 5]), ([0, 0.9, 0.90002, 2], [0.90001, 2, 0.90003, 5])],
+)
+def test_a_narrow_interval_does_not_flatten_the_density(x, upper):
+    bars = ph.plots.density(
+        ph.exponential([0.99, 1.0, 1.01]), ph.Observations(x, upper=upper)
+    ).patches
+    assert max(bar.get_height() for bar in bars) < 3.1
+    assert_allclose(sum(bar.get_height() * bar.get_width() for bar in bars), 1)
 
 
 def test_an_empty_risk_set_is_said():

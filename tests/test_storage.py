@@ -1,4 +1,7 @@
+import io
 import json
+import os
+import zipfile
 from pathlib import Path
 
 import jax
@@ -94,6 +97,92 @@ def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
+def test_a_private_file_is_never_open_to_others(path, monkeypatch):
+    modes, savez = [], np.savez
+
+    def watched(file, **arrays):
+        modes.append(os.fstat(file.fileno()).st_mode & 0o777)
+        savez(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", watched)
+    for mode in (0o600, 0o640):
+        path.chmod(mode)
+        ph.save(path, ph.erlang(2, 1.0))
+        assert modes.pop() & ~mode == 0 and path.stat().st_mode & 0o777 == mode
+
+
+def test_a_pipe_is_neither_replaced_nor_waited_for(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    (link := tmp_path / "link").symlink_to(pipe)
+    for name in (pipe, link):
+        with pytest.raises(ValueError, match="is a pipe"):
+            ph.save(name, ph.erlang(2, 3.0))
+        with pytest.raises(ValueError, match="is a pipe"):
+            ph.load(name)
+    assert pipe.is_fifo()
+
+
+def loads_whole_or_is_refused(path, content, value):
+    path.write_bytes(content)
+    try:
+        assert_same(ph.load(path), value)
+    except ValueError as error:
+        assert "damaged" in str(error)
+
+
+def test_every_bit_of_a_header_and_random_damage(path):
+    rng = np.random.default_rng(0)
+    value = ph.Observations(rng.exponential(size=2000), censored=rng.random(2000) < 0.2)
+    ph.save(path, value)
+    whole = np.frombuffer(path.read_bytes(), np.uint8)
+    header = whole.tobytes().index(b"\x93NUMPY", whole.tobytes().index(b"value.x.npy"))
+    flips = [(header + bit // 8, 1 << bit % 8) for bit in range(640)]
+    # The directory of the archive, at its end, has no checksum.
+    flips += [(-rng.integers(1, 400, 2), rng.integers(1, 256, 2, np.uint8)) for _ in range(300)]
+    flips += [(rng.integers(len(whole), size=3), 255) for _ in range(100)]
+    for places, bits in flips:
+        damaged = whole.copy()
+        damaged[places] ^= bits
+        loads_whole_or_is_refused(path, damaged.tobytes(), value)
+    for cut in rng.integers(len(whole), size=(50, 2)):
+        loads_whole_or_is_refused(path, np.delete(whole, slice(*sorted(cut))).tobytes(), value)
+
+
+def with_member(path, name, content):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()} | {name: content}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def header(*shape):
+    stream, facts = io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(stream, facts)
+    return stream.getvalue()
+
+
+def test_a_file_that_claims_too_much(path, monkeypatch):
+    opened, open_member = [], zipfile.ZipFile.open
+    with_member(path, "unused.npy", header(10**6) + bytes(8 * 10**6))
+    with monkeypatch.context() as patch:
+        patch.setattr(zipfile.ZipFile, "open", lambda z, m: opened.append(m) or open_member(z, m))
+        assert_same(ph.load(path), ph.erlang(2, 3.0))
+    assert opened and "unused.npy" not in [member.filename for member in opened]
+    for content in (header(10**7, 10**7) + bytes(32), header(1000, 1000) + bytes(8 * 10**6)):
+        with_member(path, "value.T.npy", content)
+        with pytest.raises(ValueError, match=r"damaged.*claims"):
+            ph.load(path)
+
+
+def test_no_private_name_is_in_a_file(path):
+    for name in ("posterior_format_1.npz", "pairs_format_1.npz"):
+        ph.save(path, ph.load(FORMAT_1.with_name(name)))
+        with np.load(path) as archive:
+            manifest = archive["manifest"].item()
+        assert '"version": 2' in manifest and '"_' not in manifest and "._" not in manifest
+
+
 def test_damage_is_reported_or_harmless(path):
     model, whole = ph.load(path), path.read_bytes()
     for size in range(0, len(whole), 7):
@@ -101,11 +190,8 @@ def test_damage_is_reported_or_harmless(path):
         with pytest.raises(ValueError, match="damaged"):
             ph.load(path)
     for place in range(0, len(whole), 3):
-        path.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
-        try:
-            assert_same(ph.load(path), model)
-        except ValueError as error:
-            assert "damaged" in str(error)
+        flipped = whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :]
+        loads_whole_or_is_refused(path, flipped, model)
 
 
 @pytest.mark.parametrize(
@@ -115,6 +201,10 @@ def test_damage_is_reported_or_harmless(path):
         ({"format": "other"}, "not written by"),
         ({"value": {"class": "Unknown", "fields": {}}}, "no class 'Unknown'"),
         ({"value": {"class": "PhaseType", "fields": {}}}, "damaged"),
+        ({"value": 3}, "damaged"),
+        ({"arrays": {"value.pi": np.array([np.nan, 0])}}, r"damaged.*pi\[0\]"),
+        ({"arrays": {"value.pi": np.full(2, np.nan)}}, "damaged.*NaN"),
+        ({"arrays": {"value.pi": np.ones(3)}}, "damaged.*differ in size"),
         ({"arrays": {"value.T": np.eye(2)}}, "damaged.*row sum"),
         ({"arrays": {"value.T": np.array([{}])}}, "damaged.*not numbers"),
     ],

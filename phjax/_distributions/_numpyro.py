@@ -1,4 +1,4 @@
-"""`PhaseType` as a NumPyro distribution. Imported on first use, since NumPyro is slow to load."""
+"""A law of one variable as a NumPyro distribution. Imported on first use: NumPyro loads slowly."""
 
 import math
 from collections.abc import Callable
@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, biject_to, constraints, transforms
 from numpyro.distributions.util import validate_sample
 
 from .._batching import over_batch
-from .._inputs import Numbers, as_float, common_shape, unchecked
-from .phase_type import PhaseType
+from .._inputs import Numbers, as_float, common_shape, is_traced, poisoned
 
 
 class NumPyroPhaseType(Distribution):
@@ -22,19 +22,25 @@ class NumPyroPhaseType(Distribution):
     `log_prob` is the log density above zero, and the log of the atom at zero.
     """
 
-    arg_constraints: ClassVar = {"pi": constraints.real_vector, "T": constraints.real_matrix}
-    reparametrized_params: ClassVar = ["pi", "T"]
-    support = constraints.nonnegative
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    pytree_data_fields = ("_law",)
 
-    pytree_data_fields = ("_ends",)
-
-    def __init__(self, law: PhaseType, *, validate_args: bool | None = None):
-        self.pi, self.T, self._ends = law.pi, law.T, law._ends
+    def __init__(self, law: Any, *, validate_args: bool | None = None):
+        self._law = law
         super().__init__(batch_shape=law.batch_shape, validate_args=validate_args)
 
     @property
-    def _law(self) -> PhaseType:
-        return unchecked(PhaseType, pi=self.pi, T=self.T, _ends=self._ends)
+    def pi(self) -> Array:
+        return self._law.pi
+
+    @property
+    def T(self) -> Array:
+        return self._law.T
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> Any:
+        atom = self._law.atom
+        return _WithAtom(atom) if is_traced(atom) or np.any(atom) else constraints.nonnegative
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         batch = range(len(self._law.batch_shape))
@@ -46,10 +52,10 @@ class NumPyroPhaseType(Distribution):
         return self._at(_log_prob, value)
 
     def cdf(self, value: Numbers) -> Array:
-        return self._at(PhaseType.cdf, value)
+        return self._at(type(self._law).cdf, value)
 
     def icdf(self, q: Numbers) -> Array:
-        return self._at(PhaseType.quantile, q)
+        return self._at(type(self._law).quantile, q)
 
     @property
     def mean(self) -> Array:
@@ -60,15 +66,68 @@ class NumPyroPhaseType(Distribution):
         return self._law.var()
 
     def _at(self, method: Callable[..., Array], value: Numbers) -> Array:
-        return _paired(method, self._law, as_float(value, "value", self.pi.dtype))
+        dtype = jax.tree.leaves(self._law)[0].dtype
+        return _paired(method, self._law, as_float(value, "value", dtype))
 
 
-def to_numpyro(distribution: PhaseType) -> Any:
+class NumPyroDiscretePhaseType(NumPyroPhaseType):
+    """The same for a law of counts, whose samples have no derivative."""
+
+    support = constraints.nonnegative_integer
+    has_rsample = False
+
+    @validate_sample
+    def log_prob(self, value: Numbers) -> Array:
+        return self._at(type(self._law).logpmf, value)
+
+
+def to_numpyro(law: Any) -> Any:
     """The same law as a `numpyro.distributions.Distribution`."""
-    return NumPyroPhaseType(distribution._mended())
+    discrete = getattr(law, "_discrete", False)
+    return (NumPyroDiscretePhaseType if discrete else NumPyroPhaseType)(law._mended())
 
 
-def _log_prob(law: PhaseType, x: Array) -> Array:
+class _WithAtom(constraints.Constraint):
+    """The numbers from zero on, of a law that may have mass at zero itself."""
+
+    def __init__(self, atom: Array):
+        self.atom = atom
+
+    def __call__(self, x: Array) -> Array:
+        return x >= 0
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.ones_like(prototype)
+
+    def tree_flatten(self) -> Any:
+        return (self.atom,), (("atom",), {})
+
+
+class _ExpUnlessAtom(transforms.ExpTransform):
+    """The exponential never reaches zero, so a law with mass there gets no valid density."""
+
+    def __init__(self, atom: Array):
+        super().__init__()
+        self.atom = atom
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return poisoned(jnp.asarray(x), (self.atom == 0).all())
+
+    def tree_flatten(self) -> Any:
+        return (self.domain, self.atom), (("domain", "atom"), {})
+
+
+@biject_to.register(_WithAtom)
+def _(support: _WithAtom) -> transforms.Transform:
+    if not is_traced(support.atom) and np.any(support.atom):
+        raise ValueError(
+            f"This law has an atom of {np.max(support.atom):.3g} at zero, which NUTS and SVI "
+            "cannot reach in a latent site. Sample `law.excess(0.0)`, and the zero by itself."
+        )
+    return _ExpUnlessAtom(support.atom)
+
+
+def _log_prob(law: Any, x: Array) -> Array:
     # The branch that is not taken must stay finite, or it would spoil the gradient.
     zero = x == 0
     log_atom = jnp.log(jnp.where(zero, law.atom, 1))
@@ -76,7 +135,7 @@ def _log_prob(law: PhaseType, x: Array) -> Array:
 
 
 @partial(jax.jit, static_argnames="method")
-def _paired(method: Callable[..., Array], law: PhaseType, x: Array) -> Array:
+def _paired(method: Callable[..., Array], law: Any, x: Array) -> Array:
     """Each model at the points that broadcast against it, all of them in one call of the kernel."""
     shape = common_shape(distribution=law.batch_shape, value=x.shape)
     padded = (1,) * (len(shape) - len(law.batch_shape)) + law.batch_shape

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -96,6 +96,12 @@ class DiscretePhaseType(Absorbing):
         """Independent draws, of shape `batch_shape + shape`; -1 for an invalid traced model."""
         model = without_derivative(self, "`DiscretePhaseType.sample`")
         return as_counts(formulas.sample(model, key, _inputs.as_shape(shape), _quantile))
+
+    def to_numpyro(self) -> Any:
+        """The same law as a `numpyro.distributions.Distribution`."""
+        from ._numpyro import to_numpyro
+
+        return to_numpyro(self)
 
 
 def as_counts(draws: Array) -> Array:

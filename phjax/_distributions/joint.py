@@ -19,6 +19,7 @@ from .absorbing import Absorbing
 from .discrete import DiscretePhaseType
 from .events import passing
 from .formulas import at_most, sojourns
+from .jumps import rewards
 from .phase_type import PhaseType
 
 Sets = tuple[tuple[bool, ...], ...]
@@ -218,28 +219,9 @@ def _covariance(model: Joint) -> Array:
 @partial(jax.jit, static_argnames="shape")
 def _sample(model: Joint, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     def draws(model: Joint, key: PRNGKeyArray) -> Array:
-        start, moves = model._chain.starts, model._chain.matrix(model._discrete)
-        jumps, running = off_diagonal(moves), _running(model._sets).T
-        leaving, absorbed = jumps.sum(-1), model.phases
-
-        def jump(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            key, phase, times = state
-            key, wait_key, jump_key = jax.random.split(key, 3)
-            wait = jax.random.exponential(wait_key, shape, start.dtype)
-            if model._discrete:
-                stay = jnp.floor(wait / -jnp.log1p(-jnp.minimum(leaving[phase], 1))) + 1
-            else:
-                stay = wait / leaving[phase]
-            times += jnp.where(jnp.asarray(running)[phase], stay[..., None], 0)
-            onward = jax.random.categorical(jump_key, jnp.log(jumps)[phase])
-            return key, jnp.where(phase == absorbed, phase, onward), times
-
-        valid = ~jnp.isnan(start.sum() + moves.sum())
-        key, start_key = jax.random.split(key)
-        phase = jax.random.categorical(start_key, jnp.log(start), shape=shape)
-        state = key, phase, jnp.zeros((*shape, model.components), start.dtype)
-        state = lax.while_loop(lambda state: valid & (state[1] != absorbed).any(), jump, state)
-        return poisoned(state[2], valid)
+        running = jnp.asarray(_running(model._sets).T, model.pi.dtype)
+        times = rewards(key, model._chain, running, int(np.prod(shape)), model._discrete)
+        return times.reshape(*shape, model.components)
 
     keys = jax.random.split(key, model.batch_shape)
     return over_batch(draws, model.batch_shape, model, keys, points=int(np.prod(shape)))

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._batching import over_batch
 from .._distributions import PhaseType
+from .._distributions.jumps import choose, jump
 from .._inputs import Numbers, as_shape, require, without_derivative
-from .._linear import diagonal, off_diagonal
 from .door import with_points
 
 # The reserves after some waits, from those before them and the states of the clock.
@@ -108,20 +108,18 @@ def _simulate(
 def _times_of_ruin(
     key: PRNGKeyArray, claims: PhaseType, clock: Clock, capital: Array, horizon: Array
 ) -> Array:
-    states, phases = len(clock.start), claims.phases
+    states, phases, chain = len(clock.start), claims.phases, claims._chain
     clock_moves = jnp.hstack([clock.quiet_moves, clock.claim_moves])
-    phase_moves = jnp.hstack([off_diagonal(claims.T), claims.exit_rates[:, None]])
-    # Leaving "between claims" is how a claim starts; staying there is a claim of zero.
-    phase_moves = jnp.vstack([phase_moves, jnp.append(claims.pi, claims.atom)])
-    mean_parts = jnp.append(-1 / diagonal(claims.T), 0)
 
     def is_running(time: Array, reserve: Array) -> Array:
         return (reserve >= 0) & (reserve < jnp.inf) & (time <= horizon)
 
-    def jump(paths: _Paths) -> _Paths:
+    def step(paths: _Paths) -> _Paths:
         key, subkey = jax.random.split(paths.key)
-        length, for_clock, for_phase = jax.random.uniform(subkey, (3, len(capital)), capital.dtype)
-        length = -jnp.log1p(-length)
+        uniforms = jax.random.uniform(subkey, (3, len(capital)), capital.dtype)
+        # A path either waits or pays a part of a claim, so the two can share a number.
+        length, for_clock = -jnp.log1p(-uniforms[0]), uniforms[2]
+        part, following = jump(uniforms[:2], chain, paths.phase, discrete=False)
         waiting = paths.running & (paths.phase == phases)
         paying = paths.running & ~waiting
 
@@ -130,25 +128,18 @@ def _times_of_ruin(
         reserve = clock.earn(paths.reserve, jnp.where(time <= horizon, wait, 0), paths.state)
         # A premium function may have closed over what is being differentiated.
         reserve = without_derivative(reserve, "`simulate`")
-        reserve -= jnp.where(paying, length * mean_parts[paths.phase], 0)
+        reserve -= jnp.where(paying, part, 0)
 
-        move = _choose(for_clock, clock_moves, paths.state)
+        move = choose(for_clock, clock_moves, paths.state)
         state = jnp.where(waiting, move % states, paths.state)
         advances = paying | (waiting & (move >= states))
-        phase = jnp.where(advances, _choose(for_phase, phase_moves, paths.phase), paths.phase)
+        phase = jnp.where(advances, following, paths.phase)
         return _Paths(key, time, reserve, state, phase, is_running(time, reserve))
 
     key, subkey = jax.random.split(key)
     time, first = jnp.zeros_like(capital), jnp.zeros(len(capital), jnp.int32)
-    state = _choose(jax.random.uniform(subkey, time.shape, time.dtype), clock.start[None], first)
+    state = choose(jax.random.uniform(subkey, time.shape, time.dtype), clock.start[None], first)
     paths = _Paths(key, time, capital, state, first + phases, is_running(time, capital))
-    paths = lax.while_loop(lambda paths: paths.running.any(), jump, paths)
+    paths = lax.while_loop(lambda paths: paths.running.any(), step, paths)
     times = jnp.where((paths.reserve < 0) & (paths.time <= horizon), paths.time, jnp.inf)
     return jnp.where(jnp.isnan(paths.reserve) | jnp.isnan(horizon), jnp.nan, times)
-
-
-def _choose(uniform: Array, weights: Float[Array, "rows options"], row: Array) -> Array:
-    """An option for each path, with chances in proportion to its row of weights."""
-    totals = jnp.cumsum(weights, axis=-1)
-    thresholds = totals[:, :-1] / totals[:, -1:]
-    return (uniform[:, None] >= thresholds[row]).sum(-1, dtype=jnp.int32)

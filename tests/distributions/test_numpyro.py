@@ -5,7 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 import pytest
-from numpyro.infer import SVI, Predictive, Trace_ELBO
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoDelta
 from scipy import stats
 
@@ -39,6 +39,31 @@ def test_zero_is_the_atom():
     values, slopes = jax.jvp(log_prob, (jnp.array(0.75),), (jnp.array(1.0),))
     np.testing.assert_allclose(values, [np.log(0.25), np.log(1.5) - 2])
     np.testing.assert_allclose(slopes, [-4, 4 / 3])
+
+
+def test_counts():
+    law, peer = (
+        ph.negative_binomial(2, np.array([0.3, 0.6])).to_numpyro(),
+        stats.nbinom(2, [0.3, 0.6]),
+    )
+    counts = np.array([[0], [4]])
+    np.testing.assert_allclose(law.log_prob(counts), peer.logpmf(counts))
+    np.testing.assert_allclose(law.mean, peer.mean())
+    assert law.support.is_discrete and not law.has_rsample
+    draws = law.sample(KEY, (1000,))
+    assert draws.dtype.kind == "i"
+    assert (np.abs(np.mean(draws, 0) - peer.mean()) < 4 * peer.std() / 1000**0.5).all()
+
+
+def test_a_latent_site_with_an_atom_is_refused():
+    def model(weight):
+        numpyro.sample("x", ph.hyperexponential(weight, [1.0]).to_numpyro())
+
+    with pytest.raises(ValueError, match=r"atom of 0\.6"):
+        MCMC(NUTS(model), num_warmup=1, num_samples=1).run(KEY, [0.4])
+    # Under tracing it cannot raise. Without an atom, log x has the density x exp(-x).
+    energy = jax.vmap(lambda w: numpyro.infer.util.potential_energy(model, (w,), {}, {"x": 1.0}))
+    np.testing.assert_allclose(energy(np.array([[0.4], [1.0]])), [np.nan, np.e - 1])
 
 
 def test_svi_and_predictive_in_plates():

@@ -1,9 +1,10 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= $(PYTHON)
 BIN = .venv/bin
 STUDIES = bladt_gonzalez_lauritzen eisele sensitivity neural_survival sharding danish_fire \
 	standard_error_coverage credible_coverage default_prior
 
-.PHONY: demo test lint docs install-test bench experiments $(STUDIES)
+.PHONY: demo test lint docs install-test versions-test lowest newest bench experiments $(STUDIES)
 
 demo: .venv/experiments.ready
 	$(BIN)/python experiments/danish_fire.py
@@ -22,6 +23,27 @@ docs: .venv/dev.ready
 # A wheel and an install from git, each in an empty environment, run the README's example.
 install-test: .venv/dev.ready
 	$(BIN)/pytest -q tests/installation.py
+
+# A quick part of the tests, on the lowest versions that pyproject.toml allows and on the newest.
+# The newest JAX may need a newer Python: make newest NEWEST_PYTHON=python3.13
+versions-test: lowest newest
+
+QUICK = tests/test_layout.py tests/test_plots.py tests/released tests/distributions/test_numpyro.py \
+	tests/fitting/test_optimisers.py
+FLOORS = import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	extras = p["optional-dependencies"]; \
+	print(*(name.replace(">=", "==") for name in p["dependencies"] + extras["plot"] + extras["arviz"]))
+
+lowest:
+	$(PYTHON) -m venv .venv/lowest
+	.venv/lowest/bin/python -m pip install --quiet pytest mpmath $$($(PYTHON) -c '$(FLOORS)')
+	.venv/lowest/bin/python -m pytest -q $(QUICK)
+
+newest:
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager \
+		pytest mpmath --editable ".[plot,arviz]"
+	.venv/newest/bin/python -m pytest -q $(QUICK)
 
 bench: .venv/experiments.ready
 	$(BIN)/python experiments/benchmark.py $(PARTS)

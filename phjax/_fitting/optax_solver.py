@@ -50,7 +50,8 @@ def _start(optimizer: Any, objective: Objective, point: Point) -> State:
         first = State.at(point, np.zeros(1), np.zeros(1, bool), (*memory, None))
         return _step(optimizer, objective, first)
     except (TypeError, ValueError, AttributeError) as error:
-        name = getattr(optimizer.update, "__qualname__", repr(optimizer)).split(".")[0]
+        name = getattr(optimizer.update, "__qualname__", repr(optimizer))
+        name = name.removesuffix(".<locals>.update_fn").split(".<locals>.")[-1]
         raise ValueError(
             f"`optimizer` ({name}) cannot be used: {error}. Its `update` is given the gradient "
             "and the parameters of the whole data, and may ask for `value`, `grad`, `value_fn`, "
@@ -60,31 +61,41 @@ def _start(optimizer: Any, objective: Objective, point: Point) -> State:
 
 def _step(optimizer: Any, objective: Objective, state: State) -> State:
     constrain, rows, params, inner, idle, previous = state.memory
-    law, value, params, inner = _update(optimizer.update, constrain, rows, params, inner)
+    vector = getattr(params, "fast", params)
+    law, (value, gradient) = constrain(vector), _with_gradient(vector, constrain, rows)
+    params, inner = _update(optimizer.update, constrain, rows, value, gradient, params, inner)
     table = free_table(law).astype(float)[None]
     moved = previous is None or not np.array_equal(table, previous)
     idle = 0 if moved else idle + 1
     point = Point.of(table, state.point.ties, state.point.extras)
     memory = constrain, rows, params, inner, idle, table
-    arrived = State.at(point, np.asarray(value, float)[None], state.underflowed, memory)
+    arrived = State.at(point, -np.asarray(value, float)[None], state.underflowed, memory)
     return arrived._replace(moved=np.array([moved]), stuck=np.array([idle > _PATIENCE]))
 
 
+def _loss(vector: Array, constrain: Constrain, rows: Rows) -> Array:
+    value = -score(constrain(vector)._chain, rows, constrain._family, careful=True).total
+    return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+
+_with_gradient = jax.jit(jax.value_and_grad(_loss))
+
+
 @partial(jax.jit, static_argnames="update")
-def _update(update: Any, constrain: Constrain, rows: Rows, params: Any, state: Any) -> Any:
-    """The law that `params` stand for, its mean log-likelihood, and the next parameters."""
+def _update(
+    update: Any, constrain: Any, rows: Rows, value: Array, gradient: Array, params: Any, state: Any
+) -> Any:
+    """The next parameters and state. The likelihood is compiled again only if `update` calls it."""
     import optax
 
-    def loss(vector: Array) -> Array:
-        value = -score(constrain(vector)._chain, rows, constrain._family, careful=True).total
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+    # A line search hands every keyword that it does not know on to `value_fn`.
+    def loss(vector: Array, obj_fn: Any = None, grad_fn: Any = None) -> Array:
+        return _loss(vector, constrain, rows)
 
-    vector = getattr(params, "fast", params)
-    value, gradient = jax.value_and_grad(loss)(vector)
     offered = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
     offered["grad_fn"] = lambda vector, _: jax.grad(loss)(vector)
     change, state = update(gradient, state, params, **_taken(update, offered))
-    return constrain(vector), -value, optax.apply_updates(params, change), state
+    return optax.apply_updates(params, change), state
 
 
 def _taken(function: Any, offered: dict[str, Any]) -> dict[str, Any]:

@@ -3,21 +3,19 @@
 import abc
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from ._inputs import is_traced
 from ._loops import in_blocks
-from ._sharding import leading_sharding, per_device
+from ._operations import is_cpu
+from ._sharding import leading_sharding, per_device, replicated
 
-# How many numbers an array of a block of models may hold. On a CPU, a dozen such arrays should fit
-# in a core's cache; an accelerator needs enough of them to keep busy.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, 2**21
+# How many numbers an array of a block of models may hold. The kernel cuts its own work finer.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**17, 2**22
 
 
 class Batched(eqx.Module):
@@ -39,9 +37,8 @@ class Batched(eqx.Module):
             # JAX would clamp an index that is out of range. NumPy refuses it.
             np.broadcast_to(0, self.batch_shape)[index]
         rank = len(self.batch_shape)
-        return jax.tree.map(
-            lambda leaf: leaf[(*index, *[slice(None)] * (leaf.ndim - rank))], self._mended()
-        )
+        whole = replicated(self._mended())
+        return jax.tree.map(lambda leaf: leaf[(*index, *[slice(None)] * (leaf.ndim - rank))], whole)
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -93,28 +90,7 @@ def over_batch(
     rank, members = len(batch_shape), math.prod(batch_shape)
     flat = jax.tree.map(lambda leaf: leaf.reshape(members, *leaf.shape[rank:]), arguments)
     phases = max((leaf.shape[-1] for leaf in jax.tree.leaves(flat) if leaf.ndim > 2), default=1)
-    numbers = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    numbers = _CPU_BLOCK if is_cpu(jax.default_backend()) else _ACCELERATOR_BLOCK
     size = max(numbers // ((phases + 1) * (points + phases + 1)), 1)
     results = in_blocks(jax.vmap(function), flat, size)
     return jax.tree.map(lambda leaf: leaf.reshape((*batch_shape, *leaf.shape[1:])), results)
-
-
-@partial(jax.jit, static_argnames=("function", "event_rank"))
-def each(function: Callable[..., Any], model: Batched, *points: Array, event_rank: int = 0) -> Any:
-    """Every model at every point, compiled: leaves of shape batch_shape + points' shape + theirs.
-
-    `function(one_model, *flat_points)` must be defined at module level, or it compiles every time.
-    The `points` have one shape, whose last `event_rank` axes belong to a single point.
-    """
-    model = model._mended()
-    if not points:
-        return over_batch(function, model.batch_shape, model)
-    shape = points[0].shape[: points[0].ndim - event_rank]
-    count = math.prod(shape)
-    flat = [x.reshape((count, *x.shape[len(shape) :])) for x in points]
-
-    def at_points(member: Batched) -> Any:
-        results = function(member, *flat)
-        return jax.tree.map(lambda leaf: leaf.reshape((*shape, *leaf.shape[1:])), results)
-
-    return over_batch(at_points, model.batch_shape, model, points=count)

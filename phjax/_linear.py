@@ -1,5 +1,6 @@
 """Linear algebra on rates and probabilities that keeps the relative accuracy of every entry."""
 
+import math
 from functools import partial
 
 import jax
@@ -12,21 +13,26 @@ from jaxtyping import Array, Bool, Float
 dot = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
+def _on_diagonal(matrix: Array) -> Array:
+    index = partial(lax.broadcasted_iota, jnp.int32, matrix.shape)
+    return index(matrix.ndim - 2) == index(matrix.ndim - 1)
+
+
 def off_diagonal(matrix: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
     """The matrix with zeros on its diagonal."""
-    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), 0, matrix)
+    return jnp.where(_on_diagonal(matrix), 0, matrix)
 
 
 def diagonal(matrix: Float[Array, "*batch p p"]) -> Float[Array, "*batch p"]:
     """The diagonals of a batch of matrices."""
-    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0).sum(-1)
+    return jnp.where(_on_diagonal(matrix), matrix, 0).sum(-1)
 
 
 def with_diagonal(
     matrix: Float[Array, "*batch p p"], values: Float[Array, "*batch p"]
 ) -> Float[Array, "*batch p p"]:
     """The matrix with `values` on its diagonal."""
-    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), values[..., None], matrix)
+    return jnp.where(_on_diagonal(matrix), values[..., None], matrix)
 
 
 def subgenerator(
@@ -34,15 +40,6 @@ def subgenerator(
 ) -> Float[Array, "*batch p p"]:
     """The matrix T with these rates between phases (its diagonal is ignored) and out of them."""
     return with_diagonal(jumps, -off_diagonal(jumps).sum(-1) - exits)
-
-
-def stochastic(matrix: Float[Array, "s s"]) -> Float[Array, "s s"]:
-    """Rows rescaled to sum to 1, as they do but for rounding.
-
-    The chance of staying in a slow phase is 1 less a few ulps, and squaring doubles its error each
-    time. This recomputes it from the chances of leaving, which are accurate.
-    """
-    return matrix / lax.stop_gradient(matrix.sum(-1, keepdims=True))
 
 
 def in_value(exact: Array, differentiable: Array) -> Array:
@@ -71,19 +68,28 @@ def shortfall(terms: Float[Array, "*batch p"], total: float = 0.0) -> Float[Arra
     return in_value(jnp.where(is_rounding, 0, missing), -terms.sum(-1))
 
 
+@jax.jit
 def binary_exponent(x: Array) -> Array:
     """floor(log2 |x|), read from the bits, and kept to where its negative is an exponent too."""
     x = jnp.abs(lax.stop_gradient(x))
     info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, f"int{info.bits}") >> info.nmant
-    return jnp.minimum(bits.astype(jnp.int32) + info.minexp - 1, -info.minexp).astype(x.dtype)
+    # The biased exponent becomes the last bits of a float, which spares a slow conversion.
+    biased = _bits(x) >> info.nmant | _bits(jnp.asarray(2.0**info.nmant, x.dtype))
+    exponent = lax.bitcast_convert_type(biased, x.dtype) - (2.0**info.nmant + 1 - info.minexp)
+    return jnp.minimum(exponent, -info.minexp)
 
 
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, f"int{jnp.finfo(x.dtype).bits}")
+
+
+@jax.jit
 def power_of_two(exponent: Array) -> Array:
     """2^exponent for whole exponents. Unlike `jnp.exp2` it is exact, and costs next to nothing."""
     info = jnp.finfo(exponent.dtype)
-    biased = jnp.clip(exponent, info.minexp - 1, info.maxexp).astype(jnp.int32) + 1 - info.minexp
-    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, info.dtype)
+    within = jnp.clip(lax.stop_gradient(exponent), info.minexp - 1, info.maxexp)
+    biased = _bits(within + (2.0**info.nmant + 1 - info.minexp))
+    return lax.bitcast_convert_type(biased << info.nmant, info.dtype)
 
 
 def ratio(above: Array, below: Array) -> Array:
@@ -93,6 +99,16 @@ def ratio(above: Array, below: Array) -> Array:
     """
     scale = power_of_two(-binary_exponent(below))
     return (above * scale) / (below * scale)
+
+
+def logarithm(values: Array) -> Array:
+    """Like `ratio`, for the logarithm. That of zero has derivative zero."""
+    zero = values == 0
+    values = jnp.where(zero, 1, values)
+    exponent = binary_exponent(values)
+    exponent = jnp.where(exponent < -32, exponent, 0)
+    logs = jnp.log(values * power_of_two(-exponent)) + exponent * math.log(2)
+    return jnp.where(zero, -jnp.inf, logs)
 
 
 def occupation(
@@ -115,7 +131,9 @@ def occupation(
         row = jnp.where(column > k, rows[k], 0)
         pivot = jnp.where(column <= phases, row, 0).sum()
         row = ratio(row, pivot)
-        return jnp.where((index == k)[:, None], row, rows + rows[:, k, None] * row), pivot
+        return jnp.where(
+            (index == k)[:, None], row[None], rows + rows[:, k, None] * row[None]
+        ), pivot
 
     rows, pivots = lax.scan(eliminate, jnp.hstack([T, exits[:, None], identity]), index)
     return rows[:, phases + 1 :], pivots

@@ -1,16 +1,20 @@
 """Loops whose length depends on the data, and that every JAX transformation still accepts."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, TypeVar
 
-import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
+
+from ._operations import Arrays, Flags, Operation, substituted
 
 Carry = TypeVar("Carry")
 
@@ -34,46 +38,134 @@ def worst(values: Array) -> Array:
     return _worst(jnp.max(values.astype(jnp.result_type(values, jnp.float32)), initial=0))
 
 
-def repeat(
-    unfinished: Callable[[Array, Carry], Array],
-    step: Callable[[Carry], Carry],
+def loop(
+    step: Callable[[Any, Any, Array, Carry], Carry],
+    unfinished: Callable[[Any, Array, Carry], Array],
+    varied: Any,
+    fixed: Any,
     carry: Carry,
-    most: int,
+    depth: int,
 ) -> Carry:
-    """Apply `step` while `unfinished(steps so far, carry)`, and `most` times at most.
+    """Apply `step(varied, fixed, k, carry)` for k = 0, 1, ... while `unfinished(fixed, k, carry)`.
 
-    Reverse mode cannot pass through `while_loop`. So derivatives, and they alone, take two nested
-    scans that skip the steps they do not need, and keep about 2 sqrt(most) carries.
+    This is for use within an `Operation`. With a `depth` of zero it allows forward mode. Otherwise
+    it allows reverse mode in `varied` and `carry`, for which it keeps the last `depth` carries and
+    starts over when those are used up.
     """
 
-    def goes_on(state: tuple[Array, Carry]) -> Array:
-        return (state[0] < most) & unfinished(*state)
+    def run(varied: Any, fixed: Any, carry: Carry, tape: Any, goes_on: Callable) -> Any:
+        def body(state: Any) -> Any:
+            k, carry, tape = state
+            if depth:
+                put = partial(lax.dynamic_update_index_in_dim, index=lax.rem(k, size), axis=0)
+                tape = jax.tree.map(put, tape, carry)
+            return k + 1, step(varied, fixed, k, carry), tape
 
-    def counted(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        return state[0] + 1, step(state[1])
+        return lax.while_loop(lambda state: goes_on(*state[:2]), body, (jnp.int32(0), carry, tape))
 
-    state = jnp.int32(0), carry
-    functions = [eqx.filter_closure_convert(function, state) for function in (goes_on, counted)]
-    return _repeat(*functions, state, most=most)[1]
+    def forward(varied: Any, fixed: Any, carry: Carry) -> tuple[Carry, Any]:
+        blank = jax.tree.map(lambda leaf: jnp.zeros((depth, *leaf.shape), leaf.dtype), carry)
+        count, last, tape = run(varied, fixed, carry, blank, partial(unfinished, fixed))
+        return last, (varied, fixed, carry, count, tape)
+
+    def backward(kept: Any, weights: Carry) -> tuple[Any, None, Carry]:
+        varied, fixed, first, count, tape = kept
+
+        def lap(state: Any) -> Any:
+            end, tape, slopes = state
+
+            def undo(back: Array, slopes: Any) -> Any:
+                k = end - 1 - back
+                take = partial(lax.dynamic_index_in_dim, index=lax.rem(k, size), keepdims=False)
+                at_k = partial(lambda k, varied, carry: step(varied, fixed, k, carry), k)
+                more, weights = jax.vjp(at_k, varied, jax.tree.map(take, tape))[1](slopes[1])
+                return jax.tree.map(jnp.add, slopes[0], more), weights
+
+            steps = jnp.minimum(end, size)
+            slopes = lax.fori_loop(jnp.int32(0), steps, undo, slopes)
+            tape = run(varied, fixed, first, tape, lambda k, _: k < end - steps)[2]
+            return end - steps, tape, slopes
+
+        slopes = jax.tree.map(jnp.zeros_like, varied), weights
+        slopes = lax.while_loop(lambda state: state[0] > 0, lap, (count, tape, slopes))[2]
+        return slopes[0], None, slopes[1]
+
+    def plainly(varied: Any, fixed: Any, carry: Carry) -> Carry:
+        return forward(varied, fixed, carry)[0]
+
+    if not depth:
+        return run(varied, fixed, carry, None, partial(unfinished, fixed))[1]
+    size, taped = np.int32(depth), jax.custom_vjp(plainly)
+    taped.defvjp(forward, backward)
+    return taped(varied, fixed, carry)
 
 
-@eqx.filter_custom_jvp
-def _repeat(goes_on: Callable, step: Callable, state: Any, *, most: int) -> Any:
-    return lax.while_loop(partial(goes_on), partial(step), state)  # A partial can be hashed.
+def repeat(step: Callable[[Array, Carry], tuple[Carry, Array]], carry: Carry, most: int) -> Carry:
+    """Apply `step(k, carry)`, which also says whether to go on, for k = 0, 1, ... below `most`.
+
+    The carry holds inexact arrays. Unlike `while_loop`, this allows derivatives of every kind.
+    """
+    leaves, structure = jax.tree.flatten(carry)
+    traced = jax.make_jaxpr(step)(jnp.int32(0), carry)
+    jaxpr = traced.jaxpr
+    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    inputs = [jnp.asarray(x)[None] for x in (*traced.consts, *leaves)]
+    results = _Repeat(ClosedJaxpr(opened, []), len(traced.consts), most)(*inputs)
+    return structure.unflatten([x[0] for x in results])
 
 
-@_repeat.def_jvp
-def _(primals: Any, tangents: Any, *, most: int) -> Any:
-    base = math.isqrt(most) + 1
-    bounded = partial(eqxi.while_loop, max_steps=base**2 - 1, kind="bounded", base=base)
-    return eqx.filter_jvp(bounded, primals, tangents)
+@dataclass(frozen=True)
+class _Repeat(Operation):
+    """Its inputs are the constants of a step, and then the carry."""
+
+    step: ClosedJaxpr
+    constants: int
+    most: int
+
+    def shapes(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        return inputs[self.constants :]
+
+    def apply(self, inputs: Arrays, cpu: bool) -> Arrays:
+        return self._run(inputs, (False,) * len(inputs), 0)
+
+    def pull(
+        self, inputs: Arrays, weights: Arrays, wanted: Flags, cpu: bool
+    ) -> tuple[Arrays, Arrays]:
+        def function(*some: Array) -> Arrays:
+            return self._run(substituted(inputs, wanted, some), wanted, 16)
+
+        results, backward = jax.vjp(function, *compress(inputs, wanted))
+        return results, backward(list(weights))
+
+    def _run(self, inputs: Arrays, wanted: Flags, depth: int) -> Arrays:
+        constants, carry = inputs[: self.constants], list(inputs[self.constants :])
+        wanted = wanted[: self.constants]
+        axes = (0,) * self.constants + (None,) + (0,) * len(carry)
+
+        def step(varied: Any, fixed: Any, k: Array, state: Any) -> Any:
+            carry, active = state
+            arguments = *substituted(fixed, wanted, varied), k, *carry
+            *new, goes_on = jax.vmap(jaxpr_as_fun(self.step), axes)(*arguments)
+            new = jax.vmap(lambda active, *pair: jax.tree.map(partial(jnp.where, active), *pair))(
+                active > 0, new, carry
+            )
+            return new, jnp.where(goes_on, active, 0)
+
+        def unfinished(_: Any, k: Array, state: Any) -> Array:
+            return (state[1] > 0).any() & (k < self.most)
+
+        fixed = substituted(constants, wanted, [None] * sum(wanted))
+        state = carry, jnp.ones(len(carry[0]), jnp.float32)
+        return loop(step, unfinished, list(compress(constants, wanted)), fixed, state, depth)[0]
 
 
-def in_blocks(function: Callable[..., Any], arguments: tuple[Any, ...], size: int) -> Any:
+def in_blocks(
+    function: Callable[..., Any], arguments: tuple[Any, ...], size: int, checkpoint: bool = True
+) -> Any:
     """`function(*arguments)`, for a function that treats leading entries independently.
 
-    At most `size` entries are worked on at once, in the derivative too. That bounds the memory
-    and keeps the work in cache.
+    At most `size` entries are worked on at once, and with a `checkpoint` in the derivative too.
+    That bounds the memory and keeps the work in cache.
     """
     length = len(jax.tree.leaves(arguments)[0])
     # Every block takes a piece from each device's share, so a sharded axis is never gathered.
@@ -82,7 +174,7 @@ def in_blocks(function: Callable[..., Any], arguments: tuple[Any, ...], size: in
     if share <= size:
         return function(*arguments)
     blocks = math.ceil(share / size)
-    size = math.ceil(share / blocks)
+    size = min(size, 4 * math.ceil(share / blocks / 4))  # whole vector registers
 
     def split(leaf: Array) -> Array:
         rest = leaf.shape[1:]
@@ -96,5 +188,8 @@ def in_blocks(function: Callable[..., Any], arguments: tuple[Any, ...], size: in
         leaf = leaf.reshape(blocks, shares, size, *rest).swapaxes(0, 1)
         return leaf.reshape(shares, blocks * size, *rest)[:, :share].reshape(length, *rest)
 
-    body = jax.checkpoint(lambda block: function(*block), prevent_cse=False)
+    def body(block: tuple[Any, ...]) -> Any:
+        return function(*block)
+
+    body = jax.checkpoint(body, prevent_cse=False) if checkpoint else body
     return jax.tree.map(join, lax.map(body, jax.tree.map(split, arguments)))

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ._sharding import alike
+
 _MAX_STEPS = 200
 
 
@@ -32,13 +34,16 @@ def find_root(residual: Callable[[Array], Array], guess: Array) -> Array:
     return lax.custom_root(
         residual,
         lax.stop_gradient(guess),
-        _search,
+        search_root,
         lambda slope, change: change / slope(jnp.ones_like(change)),
     )
 
 
-def _search(residual: Callable[[Array], Array], guess: Array) -> Array:
-    """Widen by doubling until the root is bracketed, then close in by the Anderson-Björck rule."""
+def search_root(residual: Callable[[Array], Array], guess: Array) -> Array:
+    """Like `find_root`, with no derivative.
+
+    It widens by doubling until the root is bracketed, then closes in by the Anderson-Björck rule.
+    """
     info = jnp.finfo(guess.dtype)
     # Beyond these, guess * exp(trial) is 0 or infinite.
     floor = jnp.log(info.tiny) - jnp.log(guess)
@@ -63,7 +68,7 @@ def _search(residual: Callable[[Array], Array], guess: Array) -> Array:
         stalled = (search.steps > 12) & (search.steps % 2 == 0)
         share = jnp.where(jnp.isfinite(at_low - at_high) & ~stalled, share, 0.5)
         inside = jnp.clip(low + share * (high - low), low + tolerance, high - tolerance)
-        outside = search.trial + jnp.where(is_low, 1, -1) * (1 + jnp.abs(search.trial))
+        outside = search.trial + jnp.where(is_low, 1.0, -1.0) * (1 + jnp.abs(search.trial))
         trial = jnp.where(jnp.isfinite(high - low), inside, jnp.clip(outside, floor, ceiling))
 
         found = (jnp.abs(value) <= 4 * info.eps) | (high - low <= 2 * tolerance)
@@ -78,5 +83,7 @@ def _search(residual: Callable[[Array], Array], guess: Array) -> Array:
     start = _Search(
         -infinite, infinite, -infinite, infinite, jnp.zeros_like(guess), never, never, jnp.int32(0)
     )
-    search = lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MAX_STEPS), step, start)
+    search = lax.while_loop(
+        lambda s: ~s.done.all() & (s.steps < _MAX_STEPS), step, alike(start, guess)
+    )
     return jnp.where(search.done, at(search.trial), jnp.nan)

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._distributions import PhaseType
-from .._expm import generator
+from .._expm import Chain
 from .._expm.bridges import CELL, LEVELS, Bridges, bridges, levels_for, span
 from .._inputs import poisoned
 from .._linear import with_diagonal
@@ -56,7 +56,10 @@ def exact_statistics(
     phases, start, exits, Q = model.phases, model.pi, model.exit_rates, model.T
     longest = records.x.max()
     if records.width is not None:
-        start, Q = jnp.append(start, model.atom), generator(Q, exits)
+        start, Q = (
+            jnp.append(start, model.atom),
+            Chain(jnp.append(start, model.atom), Q, exits).matrix(),
+        )
         exits, longest = jnp.append(exits, 0), jnp.maximum(longest, records.width.max())
     chain, size = bridges(Q, longest), len(Q)
     absorbed = jnp.arange(size) == phases

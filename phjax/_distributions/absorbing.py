@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _inputs
-from .._batching import Batched, each
+from .._batching import Batched
+from .._calls import carefully, each
 from .._expm import Chain
 from .._inputs import Numbers, as_float, poisoned, unchecked
 from .ends import Ends, lacking
@@ -74,9 +75,15 @@ class Absorbing(Batched):
         starts, jumps, exits = (part.astype(dtype) for part in self._chain)
         return self._with(Chain.of(starts, jumps, exits, self._discrete))
 
-    def _at(self, formula: Callable, points: Numbers, name: str, event_rank: int = 0) -> Any:
+    def _at(self, formula: Callable, points: Numbers, name: str, **options: Any) -> Any:
+        return each(formula, *self._with_points(points, name), **options)
+
+    def _carefully_at(self, formula: Callable, points: Numbers, name: str, **options: Any) -> Any:
+        return carefully(formula, *self._with_points(points, name), **options)
+
+    def _with_points(self, points: Numbers, name: str) -> tuple[Self, Array]:
         points = as_float(points, name, self.pi.dtype)
-        return each(formula, self._as(points.dtype), points, event_rank=event_rank)
+        return self._as(points.dtype), points
 
     def _level(self, level: Numbers, name: str = "level") -> Array:
         return _inputs.level(as_float(level, name, self.pi.dtype), name)

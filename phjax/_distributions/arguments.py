@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._calls import is_bare, like
 from .._inputs import common_shape
 from .absorbing import Absorbing
 
@@ -39,8 +40,14 @@ def aligned(**arguments: tuple[Any, int]) -> tuple[Any, ...]:
     values = [value for value, _ in arguments.values()]
     values = promoted(values, np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(values))))
 
+    def stretched(leaf: Any, rank: int) -> Any:
+        shape = batch + leaf.shape[rank:]
+        if leaf.shape != shape and is_bare(leaf):  # On the host, it compiles nothing.
+            return like(np.broadcast_to(leaf, shape), leaf)
+        return leaf if leaf.shape == shape else jnp.broadcast_to(leaf, shape)
+
     def spread(value: Any, rank: int) -> Any:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[rank:]), value)
+        return jax.tree.map(lambda leaf: stretched(leaf, rank), value)
 
     return tuple(spread(x, len(shape)) for x, shape in zip(values, shapes.values(), strict=True))
 
@@ -48,7 +55,15 @@ def aligned(**arguments: tuple[Any, int]) -> tuple[Any, ...]:
 def promoted(tree: Tree, dtype: Any) -> Tree:
     """A pytree of laws and arrays in this precision."""
     return jax.tree.map(
-        lambda part: part._as(dtype) if _is_law(part) else part.astype(dtype), tree, is_leaf=_is_law
+        lambda part: (
+            part._as(dtype)
+            if _is_law(part)
+            else part
+            if part.dtype == dtype
+            else part.astype(dtype)
+        ),
+        tree,
+        is_leaf=_is_law,
     )
 
 

@@ -1,24 +1,25 @@
 """The discrete phase-type distribution."""
 
 import math
-from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import _inputs
-from .._batching import each, over_batch
-from .._expm import Chain, Wide
+from .._calls import Outcome, each
+from .._expm import ABSORBED, DENSITY, SURVIVAL, Chain, flow
 from .._inputs import Numbers, poisoned, without_derivative
 from .._linear import dot
-from . import formulas
+from .._sharding import alike
+from . import formulas, quantiles
 from .absorbing import Absorbing
 from .ends import Ends
-from .events import ABSORBED, DENSITY, SURVIVAL, ends, passing
+from .events import ends
 from .phase_type import PhaseType
 from .representation import checked
 
@@ -54,23 +55,23 @@ class DiscretePhaseType(Absorbing):
 
     def pmf(self, k: Numbers) -> Array:
         """P(N = k), which is zero unless `k` is whole."""
-        return self._at(_pmf, k, "k")
+        return self._function(k, DENSITY, log=False)
 
     def logpmf(self, k: Numbers) -> Array:
         """The logarithm of `pmf`, accurate where that underflows."""
-        return self._at(_logpmf, k, "k")
+        return self._function(k, DENSITY, log=True)
 
     def cdf(self, k: Numbers) -> Array:
         """P(N <= k)."""
-        return self._at(_cdf, k, "k")
+        return self._function(k, ABSORBED, log=False)
 
     def sf(self, k: Numbers) -> Array:
         """P(N > k) = pi P^k e."""
-        return self._at(_sf, k, "k")
+        return self._function(k, SURVIVAL, log=False)
 
     def logsf(self, k: Numbers) -> Array:
         """The logarithm of `sf`, accurate where that underflows."""
-        return self._at(_logsf, k, "k")
+        return self._function(k, SURVIVAL, log=True)
 
     def quantile(self, level: Numbers) -> Array:
         """The smallest whole k >= 0 with `cdf(k)` >= `level`, as a float: it may be infinite."""
@@ -86,7 +87,7 @@ class DiscretePhaseType(Absorbing):
 
     def moment(self, k: int) -> Float[Array, "*batch"]:
         """E N^k, for a whole, static `k`."""
-        return _moments(self, _inputs.whole(k, "k", least=0))
+        return each(_moment, self, k=_inputs.whole(k, "k", least=0))
 
     def pgf(self, z: Numbers) -> Array:
         """E z^N. Where the series diverges it is infinite, or NaN if `z` is negative."""
@@ -95,7 +96,10 @@ class DiscretePhaseType(Absorbing):
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Int[Array, "..."]:
         """Independent draws, of shape `batch_shape + shape`; -1 for an invalid traced model."""
         model = without_derivative(self, "`DiscretePhaseType.sample`")
-        return as_counts(formulas.sample(model, key, _inputs.as_shape(shape), _quantile))
+        return as_counts(quantiles.sample(model, key, _inputs.as_shape(shape), _quantile))
+
+    def _function(self, k: Numbers, end: int, log: bool) -> Array:
+        return self._carefully_at(_function, k, "k", shared=(np.int32(end),), log=log)
 
     def to_numpyro(self) -> Any:
         """The same law as a `numpyro.distributions.Distribution`."""
@@ -109,43 +113,32 @@ def as_counts(draws: Array) -> Array:
     return jnp.where(jnp.isnan(draws), -1, draws).astype(int)
 
 
-def _after(model: DiscretePhaseType, steps: Array, kind: Array) -> Wide:
-    """pi P^steps times the vector of each `kind`, for whole, finite `steps`."""
-    vectors = ends(model._exits)[kind]
-    return passing(model._chain, steps[:, None], vectors[:, None], discrete=True)
-
-
-def _function(model: DiscretePhaseType, k: Array, kind: int, log: bool) -> Array:
-    k = lax.stop_gradient(k)
-    inside = (k >= 0) & (k < jnp.inf)
-    steps, kinds = jnp.floor(k), jnp.full(k.shape, kind)
-    if kind == DENSITY:
-        inside &= k == steps
-        steps, kinds = jnp.maximum(steps - 1, 0), jnp.where(k == 0, ABSORBED, DENSITY)
-    result = _after(model, jnp.where(inside, steps, 0), kinds)
-    edge = jnp.where(k < 0, kind == SURVIVAL, kind == ABSORBED).astype(k.dtype)
-    values = formulas.at_most(result.log() if log else result.value(), 0 if log else 1)
+def _function(model: DiscretePhaseType, k: Array, end: Array, log: bool, careful: bool) -> Outcome:
+    chain, k, is_mass = model._chain, lax.stop_gradient(k), end == DENSITY
+    steps = jnp.floor(k)
+    inside = (k >= 0) & (k < jnp.inf) & ((k == steps) | ~is_mass)
+    steps = jnp.where(inside, jnp.where(is_mass, jnp.maximum(steps - 1, 0), steps), 0)
+    kind = jnp.where(is_mass & (k == 0), ABSORBED, end)
+    values, lost = flow(
+        chain, ends(chain.exits), steps, kind, log=log, discrete=True, careful=careful
+    )
+    edge = jnp.where(k < 0, end == SURVIVAL, end == ABSORBED).astype(k.dtype)
+    values = formulas.at_most(values, 0 if log else 1)
     values = jnp.where(inside, values, jnp.log(edge) if log else edge)
-    return poisoned(values, ~jnp.isnan(k + 0 * sum(part.sum() for part in model._chain)))
-
-
-_pmf = partial(_function, kind=DENSITY, log=False)
-_logpmf = partial(_function, kind=DENSITY, log=True)
-_cdf = partial(_function, kind=ABSORBED, log=False)
-_sf = partial(_function, kind=SURVIVAL, log=False)
-_logsf = partial(_function, kind=SURVIVAL, log=True)
+    return Outcome(poisoned(values, ~jnp.isnan(k) & chain.is_valid), lost)
 
 
 def _quantile(model: DiscretePhaseType, level: Array) -> Array:
     model, level = lax.stop_gradient((model, level))
     eps, lower = jnp.finfo(level.dtype).eps, level < 0.5
+    chain, longest = model._chain, _longest(model)
 
     def reaches(k: Array) -> Array:
         # The slack lets a level that is cdf(k) but for rounding give k.
-        tail = _after(model, k, jnp.where(lower, ABSORBED, SURVIVAL))
-        above = tail.value() <= (1 - level) * (1 + 64 * eps) + 2 * eps
-        above = jnp.where(level == 1, tail.mantissa == 0, above)
-        return jnp.where(lower, tail.value() >= level * (1 - 64 * eps), above)
+        kind = jnp.where(lower, ABSORBED, SURVIVAL)
+        tail = flow(chain, ends(chain.exits), k, kind, log=False, discrete=True).values
+        above = jnp.where(level == 1, k >= longest, tail <= (1 - level) * (1 + 64 * eps) + 2 * eps)
+        return jnp.where(lower, tail >= level * (1 - 64 * eps), above)
 
     # Double until the level is reached, then bisect. A bounded law ends within its phases.
     def trial(low: Array, high: Array) -> Array:
@@ -163,7 +156,19 @@ def _quantile(model: DiscretePhaseType, level: Array) -> Array:
 
     valid = ~jnp.isnan(level + formulas.sojourns(model).sum() + model._chain.starts.sum())
     start = jnp.full_like(level, -1), jnp.full_like(level, jnp.inf)
-    return poisoned(lax.while_loop(lambda b: unsettled(*b).any(), narrow, start)[1], valid)
+    return poisoned(
+        lax.while_loop(lambda b: unsettled(*b).any(), narrow, alike(start, level))[1], valid
+    )
+
+
+def _longest(model: DiscretePhaseType) -> Array:
+    """The largest value that has any chance. It is infinite unless it is within the phases."""
+
+    def step(alive: Array, _: None) -> tuple[Array, Array]:
+        return (alive[:, None] & (model.P > 0)).any(0), alive.any()
+
+    _, goes_on = lax.scan(step, model.pi > 0, length=model.phases + 1)
+    return jnp.where(goes_on[-1], jnp.inf, goes_on.sum(dtype=model.pi.dtype))
 
 
 def _moment(model: DiscretePhaseType, k: int) -> Array:
@@ -174,11 +179,6 @@ def _moment(model: DiscretePhaseType, k: int) -> Array:
         surjections = sum((-1) ** (j - i) * math.comb(j, i) * i**k for i in range(j + 1))
         row, total = dot(dot(row, model.P), U), total + float(surjections) * row.sum()
     return total
-
-
-@partial(jax.jit, static_argnames="k")
-def _moments(model: DiscretePhaseType, k: int) -> Array:
-    return over_batch(partial(_moment, k=k), model.batch_shape, model)
 
 
 def _variance(model: DiscretePhaseType) -> Array:

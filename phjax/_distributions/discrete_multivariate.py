@@ -34,11 +34,11 @@ class DiscreteMultivariatePhaseType(joint.Joint):
 
     def pmf(self, k: Numbers) -> Array:
         """The probability of exactly the counts `k`."""
-        return self._at_points(joint.piece, k, "k")
+        return self._density(k, "k", log=False)
 
     def logpmf(self, k: Numbers) -> Array:
         """The logarithm of `pmf`, accurate where that underflows."""
-        return self._at_points(joint.log_piece, k, "k")
+        return self._density(k, "k", log=True)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Int[Array, "..."]:
         """Simulated draws, of shape `batch_shape + shape + (components,)`."""

@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
-from .._batching import each, over_batch
-from .._expm import Arithmetic, Chain, evaluate
+from .._batching import over_batch
+from .._calls import Outcome, each
+from .._expm import Chain, jumping, passing
 from .._inputs import Numbers, as_float, is_traced, poisoned, require
-from .._linear import dot, off_diagonal
+from .._linear import dot
 from .absorbing import Absorbing
 from .discrete import DiscretePhaseType
-from .events import passing
 from .formulas import at_most, sojourns
 from .jumps import rewards
 from .phase_type import PhaseType
@@ -42,11 +42,11 @@ class Joint(Absorbing):
 
     def sf(self, x: Numbers) -> Array:
         """P(X_k > x_k for every k). The components are on the last axis of `x`."""
-        return self._at_points(_sf, x, "x")
+        return self._at(orthant, self._points(x, "x"), "x", event_rank=1, upper=True)
 
     def cdf(self, x: Numbers) -> Array:
         """P(X_k <= x_k for every k), found without inclusion and exclusion."""
-        return self._at_points(cdf, x, "x")
+        return self._at(orthant, self._points(x, "x"), "x", event_rank=1, upper=False)
 
     def mean(self) -> Float[Array, "*batch components"]:
         """The mean of each component."""
@@ -74,14 +74,17 @@ class Joint(Absorbing):
     def _with(self, chain: Chain) -> Self:
         return self._of(chain, sets=self._sets)
 
-    def _at_points(self, formula: Any, x: Numbers, name: str) -> Array:
+    def _density(self, x: Numbers, name: str, log: bool) -> Array:
+        return self._carefully_at(_density, self._points(x, name), name, event_rank=1, log=log)
+
+    def _points(self, x: Numbers, name: str) -> Array:
         x = as_float(x, name, self.pi.dtype)
         if x.shape[-1:] != (self.components,):
             raise ValueError(
                 f"`{name}` has shape {x.shape}, but its last axis must hold the {self.components} "
                 "components. Stack them with `axis=-1`."
             )
-        return self._at(formula, x, name, event_rank=1)
+        return x
 
     def _time_in(self, inside: Any) -> Any:
         return _restricted(self, tuple(inside.tolist()))
@@ -134,73 +137,55 @@ def _running(sets: Sets) -> np.ndarray:
     return np.pad(np.array(sets), ((0, 0), (0, 1)))
 
 
-def _orthant(model: Joint, x: Array, upper: bool) -> Array:
+def orthant(model: Joint, x: Array, upper: bool) -> Array:
     """Theorem 2: pass the coordinates in rising order, and keep the paths that agree with each."""
     inside = (x >= 0) & (x < jnp.inf)
     times = jnp.where(inside, x, 0)
     times = jnp.floor(lax.stop_gradient(times)) if model._discrete else times
     always = (x < 0) if upper else (x == jnp.inf)
-    masks = jnp.where(inside[..., None], _running(model._sets) == upper, always[..., None])
+    masks = jnp.where(inside[..., None], _running(model._sets)[None] == upper, always[..., None])
     order = jnp.argsort(times, axis=-1)
     gaps = jnp.diff(jnp.take_along_axis(times, order, -1), prepend=0)
-    masks = jnp.take_along_axis(masks, order[..., None], 1).astype(x.dtype)
-
+    masks = jnp.take_along_axis(masks, order[..., None], 1)
     values = passing(model._chain, gaps, masks, discrete=model._discrete)
-    return poisoned(
-        at_most(values.value(), 1), ~jnp.isnan(x).any(-1) & ~jnp.isnan(model._chain.jumps.sum())
-    )
-
-
-_sf = partial(_orthant, upper=True)
-cdf = partial(_orthant, upper=False)
+    return poisoned(at_most(values, 1), ~jnp.isnan(x).any(-1))
 
 
 def log_density(
     chain: Chain, x: Array, *, sets: Sets, discrete: bool, careful: bool = True
 ) -> Array:
+    """`_log_density`, with NaN for what underflowed."""
+    logs, lost = _log_density(chain, x, sets, discrete, careful)
+    return logs if careful else poisoned(logs, ~lost)
+
+
+def _log_density(chain: Chain, x: Array, sets: Sets, discrete: bool, careful: bool) -> Outcome:
     """Theorems 1 and 3: the log density, or mass, on the piece of space where each point lies.
 
     Between two distinct coordinates the chain keeps to phases where just the later components run,
     and at each it jumps to one where just the still later ones do.
     """
-    start, moves = chain.starts, chain.matrix(discrete)
     possible = (x >= 0) & (x < jnp.inf) & ((x == jnp.floor(x)) | (not discrete))
-    times = jnp.where(possible, x, 0)
-    rising = jnp.sort(times, axis=-1)
-    gaps = jnp.diff(rising, prepend=0)
-    passed = jnp.concatenate([jnp.zeros_like(rising[:, :1]), rising], axis=-1)
+    times, running = jnp.where(possible, x, 0), _running(sets)
+    passed = jnp.pad(_rising(times), ((0, 0), (1, 0)))
     later = times[:, None, :] > passed[:, :, None]
-    patterns = (later[..., None] == _running(sets)).all(-2).astype(x.dtype)
-    jumps = off_diagonal(moves)
-    size = lax.stop_gradient(jumps.max())
-
-    def formula(numbers: Arithmetic, gaps: Array, patterns: Array) -> Any:
-        def leg(rows: Any, inputs: tuple[Array, Array, Array]) -> tuple[Any, None]:
-            gap, before, after = inputs
-            if discrete:
-                moved = numbers.power(rows, moves, jnp.maximum(gap - 1, 0))
-            else:
-                moved = numbers.advance(rows, moves, gap)
-            moved = ((moved * before) @ numbers.lift(jumps / size)) * after
-            return jax.tree.map(partial(jnp.where, gap[:, None] > 0), moved, rows), None
-
-        masks = patterns.swapaxes(0, 1)
-        rows, _ = lax.scan(leg, numbers.lift(start * masks[0]), (gaps.T, masks[:-1], masks[1:]))
-        return rows.sum(-1)[:, None]
-
-    # A point whose order of events has no phases to pass through is impossible, not underflowed.
-    needed = (gaps > 0).any(-1) & patterns.any(-1).all(-1)
-    logs = evaluate(formula, gaps, patterns, needed=needed, careful=careful).log()[:, 0]
-    logs = jnp.where(possible.all(-1), logs + (gaps > 0).sum(-1) * jnp.log(size), -jnp.inf)
-    return poisoned(logs, ~jnp.isnan(x).any(-1) & ~jnp.isnan(size))
+    patterns = (later[..., None] == running[None, None]).all(-2)
+    final, gaps = jnp.asarray(~running.any(0)), jnp.diff(passed)
+    logs, lost = jumping(chain, gaps, patterns, final, discrete=discrete, careful=careful)
+    logs = jnp.where(possible.all(-1), logs, -jnp.inf)
+    return Outcome(poisoned(logs, ~jnp.isnan(x).any(-1) & chain.is_valid), lost)
 
 
-def log_piece(model: Joint, x: Array) -> Array:
-    return log_density(model._chain, x, sets=model._sets, discrete=model._discrete)
+def _rising(times: Array) -> Array:
+    """Each row in order. For a pair, a general sort would cost as much as the density."""
+    if times.shape[1] != 2:
+        return jnp.sort(times, axis=-1)
+    return jnp.where(times[:, :1] <= times[:, 1:], times, times[:, ::-1])
 
 
-def piece(model: Joint, x: Array) -> Array:
-    return jnp.exp(log_piece(model, x))
+def _density(model: Joint, x: Array, log: bool, careful: bool) -> Outcome:
+    logs, lost = _log_density(model._chain, x, model._sets, model._discrete, careful)
+    return Outcome(logs if log else jnp.exp(logs), lost)
 
 
 def _mean(model: Joint) -> Array:
@@ -209,7 +194,7 @@ def _mean(model: Joint) -> Array:
 
 def _covariance(model: Joint) -> Array:
     U, sets = sojourns(model), model.sets.astype(model.pi.dtype)
-    time_in_sets = dot(model.pi, U) * sets
+    time_in_sets = dot(model.pi, U)[None] * sets
     ordered = dot(dot(time_in_sets, U), sets.T)
     # In whole time, both orders count the steps that two components share.
     shared = dot(time_in_sets, sets.T) if model._discrete else 0

@@ -1,16 +1,18 @@
 """The continuous multivariate phase-type distribution."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._batching import each
+from .._calls import each
 from .._expm import Chain
 from .._inputs import Numbers
 from .._linear import dot
-from . import formulas, joint
+from . import formulas, joint, quantiles
 from .ends import Ends
 from .phase_type import PhaseType
 from .representation import checked
@@ -54,15 +56,16 @@ class MultivariatePhaseType(joint.Joint):
 
         At the origin that is a probability, and on an axis or a tie a density along the line.
         """
-        return self._at_points(joint.piece, x, "x")
+        return self._density(x, "x", log=False)
 
     def logpdf(self, x: Numbers) -> Array:
         """The logarithm of `pdf`, accurate where that underflows."""
-        return self._at_points(joint.log_piece, x, "x")
+        return self._density(x, "x", log=True)
 
     def copula(self, u: Numbers) -> Array:
         """The `cdf` at the marginal quantiles of `u`; linear across a marginal's atom."""
-        return self._at_points(_copula, self._level(u, "u"), "u")
+        u = self._points(self._level(u, "u"), "u")
+        return self._at(_copula, u, "u", event_rank=1, careful=quantiles.needs_care(u))
 
     def tie_probability(self) -> Float[Array, "*batch"]:
         """The probability that all components are equal and positive. `atom` is the origin's."""
@@ -77,23 +80,24 @@ class MultivariatePhaseType(joint.Joint):
         return self._simulate(key, shape)
 
 
-def _copula(model: MultivariatePhaseType, u: Array) -> Array:
+def _copula(model: MultivariatePhaseType, u: Array, careful: bool) -> Array:
     # On all phases alike, the marginals stack into a batch and share one compiled search.
     inside = model.sets
-    jumps = model.T * (inside[:, :, None] & inside[:, None, :])
-    exits = jnp.where(inside, model._exits + dot(~inside, model.T.T), 1 / model.mean().max())
-    pi = model.pi * inside
-    atoms = model.atom + (model.pi * ~inside).sum(-1)
-    marginals = PhaseType._of(Chain.of(jnp.column_stack([pi, atoms]), jumps, exits))
-    x = jax.vmap(formulas.quantile, (0, 1), 1)(marginals, u)
-    within_atom = u < atoms
-    share = jnp.where(within_atom, u / jnp.where(within_atom, atoms, 1), 1)
-    return joint.cdf(model, x) * share.prod(-1)
+    outside = (~inside).astype(u.dtype)
+    jumps = jnp.where(inside[:, :, None] & inside[:, None, :], model.T[None], 0)
+    exits = jnp.where(inside, model._exits[None] + dot(outside, model.T.T), 1 / model.mean().max())
+    atoms = model.atom + dot(outside, model.pi)
+    starts = jnp.column_stack([jnp.where(inside, model.pi[None], 0), atoms])
+    quantile = partial(quantiles.inverse, of_sf=False, careful=careful)
+    x = jax.vmap(quantile, (0, 1), 1)(PhaseType._of(Chain.of(starts, jumps, exits)), u)
+    within_atom = u < atoms[None]
+    share = jnp.where(within_atom, u / jnp.where(within_atom, atoms[None], 1), 1)
+    return joint.orthant(model, x, upper=False) * share.prod(-1)
 
 
 def _tie_probability(model: MultivariatePhaseType) -> Array:
     every, none = model.sets.all(0), ~model.sets.any(0)
-    all_end = jnp.where(every, model._exits + (model.T * none).sum(-1), 0)
+    all_end = jnp.where(every, model._exits + dot(model.T, none.astype(model.T.dtype)), 0)
     return dot(dot(model.pi, formulas.sojourns(model)), all_end)
 
 
@@ -103,6 +107,6 @@ def _total(model: MultivariatePhaseType) -> PhaseType:
     running = model.sets.sum(0)
     longest = model.maximum()
     stretch = running[running > 0] if running.any() else np.ones(1)
-    stretch = stretch.astype(model.pi.dtype)
     starts, jumps, exits = longest._chain
-    return PhaseType._of(Chain.of(starts, jumps / stretch[:, None], exits / stretch))
+    stretch = np.broadcast_to(stretch.astype(exits.dtype), exits.shape)
+    return PhaseType._of(Chain.of(starts, jumps / stretch[..., None], exits / stretch))

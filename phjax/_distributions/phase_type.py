@@ -1,16 +1,16 @@
 """The continuous phase-type distribution."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
-from .._batching import each, over_batch
+from .._calls import each, is_bare
+from .._expm import ABSORBED, DENSITY, SURVIVAL
 from .._inputs import Numbers, as_float
-from . import formulas
+from . import formulas, quantiles
 from .absorbing import Absorbing
 from .ends import Ends
 from .representation import checked
@@ -44,37 +44,46 @@ class PhaseType(Absorbing):
         """The rates of absorption, t = -T e."""
         return self._exits
 
+    @property
+    def tail_index(self) -> Float[Array, "*batch"]:
+        """Infinite, since every moment is finite. An `InhomogeneousPhaseType` may have less."""
+        return each(formulas.tail_index, self)
+
     def pdf(self, x: Numbers) -> Array:
         """The density of the continuous part, pi exp(Tx) t."""
-        return self._at(formulas.pdf, x, "x")
+        return self._function(x, DENSITY, log=False)
 
     def logpdf(self, x: Numbers) -> Array:
         """The logarithm of `pdf`, accurate where that underflows."""
-        return self._at(formulas.logpdf, x, "x")
+        return self._function(x, DENSITY, log=True)
 
     def cdf(self, x: Numbers) -> Array:
         """P(X <= x), with the atom. Small values keep their digits."""
-        return self._at(formulas.cdf, x, "x")
+        return self._function(x, ABSORBED, log=False)
 
     def logcdf(self, x: Numbers) -> Array:
         """The logarithm of `cdf`, accurate where that underflows."""
-        return self._at(formulas.logcdf, x, "x")
+        return self._function(x, ABSORBED, log=True)
 
     def sf(self, x: Numbers) -> Array:
         """The survival function P(X > x) = pi exp(Tx) e."""
-        return self._at(formulas.sf, x, "x")
+        return self._function(x, SURVIVAL, log=False)
 
     def logsf(self, x: Numbers) -> Array:
         """The logarithm of `sf`, accurate where that underflows."""
-        return self._at(formulas.logsf, x, "x")
+        return self._function(x, SURVIVAL, log=True)
 
     def hazard(self, x: Numbers) -> Array:
         """`pdf` over `sf`. At infinity it is its limit, the rate at which the tail decays."""
-        return self._at(formulas.hazard, x, "x")
+        return self._carefully_at(formulas.hazard, x, "x")
 
     def quantile(self, level: Numbers) -> Array:
         """The smallest x >= 0 with `cdf(x)` >= `level`: the value at risk."""
-        return self._at(formulas.quantile, self._level(level), "level")
+        return self._inverse(self._level(level), of_sf=False)
+
+    def isf(self, probability: Numbers) -> Array:
+        """The smallest x >= 0 with `sf(x)` <= `probability`. Tiny ones keep their digits."""
+        return self._inverse(self._level(probability, "probability"), of_sf=True)
 
     def mean(self) -> Float[Array, "*batch"]:
         """E X = pi (-T)^-1 e."""
@@ -86,7 +95,7 @@ class PhaseType(Absorbing):
 
     def moment(self, k: int) -> Float[Array, "*batch"]:
         """E X^k = k! pi (-T)^-k e, for a whole, static `k`."""
-        return _moment(self, _inputs.whole(k, "k", least=0))
+        return each(formulas.moment, self, k=_inputs.whole(k, "k", least=0))
 
     def mgf(self, s: Numbers) -> Array:
         """E exp(sX) = atom + pi (-sI - T)^-1 t, and infinity from its first pole on."""
@@ -100,22 +109,27 @@ class PhaseType(Absorbing):
         """The stop-loss premium E max(X - d, 0) = pi exp(Td) (-T)^-1 e."""
         return self._at(formulas.stop_loss, d, "d")
 
+    def limited_mean(self, limit: Numbers) -> Array:
+        """E min(X, `limit`), the integral of `sf`. It keeps its digits beside any mean."""
+        return self._at(formulas.limited_mean, limit, "limit")
+
     def tail_mean(self, level: Numbers) -> Array:
         """The mean of the largest share 1 - `level` of outcomes: the expected shortfall."""
-        return self._at(formulas.tail_mean, self._level(level), "level")
+        level = self._level(level)
+        return self._at(quantiles.tail_mean, level, "level", careful=quantiles.needs_care(level))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws, of shape `batch_shape + shape`.
 
         They are quantiles at uniform levels, so their derivatives are the pathwise ones.
         """
-        return formulas.sample(self, key, _inputs.as_shape(shape), formulas.quantile)
+        return quantiles.sample(self, key, _inputs.as_shape(shape), quantiles.at_moderate_levels)
 
     def excess(self, d: Numbers) -> "PhaseType":
         """The law of X - d given X > d, for d >= 0, with batch shape `batch_shape + d.shape`."""
         d = as_float(d, "d", self.pi.dtype)
         d = _inputs.require(~(d < 0), d, "d", "a threshold cannot be negative")
-        return self._at(formulas.excess, d, "d")
+        return self._carefully_at(formulas.excess, d, "d")
 
     def equilibrium(self) -> "PhaseType":
         """The integrated tail, with density `sf(x) / mean()`."""
@@ -132,7 +146,17 @@ class PhaseType(Absorbing):
 
         return to_numpyro(self)
 
+    def _function(self, x: Numbers, end: int, log: bool) -> Array:
+        model, x = self._with_points(x, "x")
+        if is_bare(model, x):  # All six functions then share a program.
+            choice = np.int32(end), np.bool_(log)
+            values, lost = each(formulas.function, model, x, shared=choice, careful=False)
+            if not log or not np.asarray(lost).any():
+                return values
+        return each(formulas.function, model, x, end=end, log=log, careful=True).values
 
-@partial(jax.jit, static_argnames="k")
-def _moment(model: PhaseType, k: int) -> Array:
-    return over_batch(partial(formulas.moment, k=k), model.batch_shape, model)
+    def _inverse(self, level: Array, of_sf: bool) -> Array:
+        careful = quantiles.needs_care(level)
+        return self._at(
+            quantiles.inverse, level, "level", shared=(np.bool_(of_sf),), careful=careful
+        )

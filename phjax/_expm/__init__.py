@@ -1,17 +1,19 @@
-"""pi exp(Tx) v and pi P^k v, right at any point. Arrays in, arrays out, one model at a time."""
+"""One form of a chain, and what it gives at a time: pi exp(Tx) v and pi P^k v."""
 
 from .chain import Chain
-from .kernel import Arithmetic, evaluate, flow, generator, state_at
-from .plain import toward_middle
-from .wide import Wide
+from .formulas import ABSORBED, DENSITY, SURVIVAL
+from .kernel import flow, interval, jumping, passing, state_at
+from .plain import uniformised
 
 __all__ = [
-    "Arithmetic",
+    "ABSORBED",
+    "DENSITY",
+    "SURVIVAL",
     "Chain",
-    "Wide",
-    "evaluate",
     "flow",
-    "generator",
+    "interval",
+    "jumping",
+    "passing",
     "state_at",
-    "toward_middle",
+    "uniformised",
 ]

@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._linear import diagonal, dot, off_diagonal
-from .fused import product
 
 CELL = 4.0
 LEVELS = 64
@@ -78,7 +77,7 @@ def bridges(Q: Float[Array, "s s"], longest: Float[Array, ""]) -> Bridges:
     P = jumps + jnp.diag(1 - leaving)
 
     def one_more_step(moves: Array, stays: Array) -> tuple[Array, Array]:
-        return product(moves, P.T) + stays[:, None] * jumps.T, moves
+        return dot(moves, P.T) + stays[:, None] * jumps.T, moves
 
     stays = (1 - leaving) ** np.arange(size + _spare_terms(Q.dtype), dtype=Q.dtype)[:, None]
     _, moves = lax.scan(one_more_step, jnp.zeros_like(Q), stays)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._linear import subgenerator
 
@@ -43,6 +43,18 @@ class Chain(NamedTuple):
     def atom(self) -> Float[Array, "*batch"]:
         """The chance of starting absorbed."""
         return self.starts[..., -1]
+
+    @property
+    def is_valid(self) -> Bool[Array, ""]:
+        """For a single chain: whether it is free of NaN."""
+        return ~jnp.isnan(self.starts.sum() + self.jumps.sum() + self.exits.sum())
+
+    def marked(self, rates: Float[Array, " p"]) -> "Chain":
+        """For a single chain: one that is absorbed by the first mark, if marks come at these rates.
+
+        They must be too low to strike twice. The old absorbing state becomes an ordinary one.
+        """
+        return Chain(jnp.pad(self.starts, (0, 1)), self.matrix(), jnp.pad(rates, (0, 1)))
 
     def matrix(self, discrete: bool = False) -> Float[Array, "s s"]:
         """For a single chain: its generator, or its transition matrix, over all states."""

@@ -1,93 +1,25 @@
-"""Evaluate in the plain arithmetic, and again in the wide one where that underflowed.
+"""What one chain gives at some times. `vmap` over chains or over points is as fast as a batch.
 
-A chain has p transient states and then one absorbing state, so its vectors have s = p + 1 entries.
+Functions that can underflow take `careful`. Without it they compile in half the time, and say
+which points they lost.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
+from .._calls import Outcome
 from .._inputs import poisoned
-from .._loops import in_blocks, worst
-from . import plain, wide
+from .._linear import off_diagonal
+from .._operations import substituted
 from .chain import Chain
-from .fused import jvp_along
-from .wide import Wide
-
-_BLOCK = 2**14
-_WIDE_BLOCK = 16
-
-
-class Arithmetic(Protocol):
-    """What a formula is written in. Its numbers offer `@`, `sum`, indexing, and `*` by arrays."""
-
-    def lift(self, values: Array) -> Any:
-        """An array as numbers of this arithmetic."""
-
-    def advance(self, rows: Any, Q: Array, x: Array) -> Any:
-        """Row i times exp(Q x[i]), for finite x >= 0."""
-
-    def power(self, rows: Any, P: Array, k: Array) -> Any:
-        """Row i times P^k[i], for whole k >= 0."""
-
-    def widened(self, values: Any) -> Wide:
-        """Numbers of this arithmetic as `Wide`."""
-
-
-def generator(T: Float[Array, "p p"], exits: Float[Array, " p"]) -> Float[Array, "s s"]:
-    """The generator Q with the absorbing state, or NaN if a rate is negative."""
-    Q = jnp.pad(jnp.hstack([T, exits[:, None]]), ((0, 1), (0, 0)))
-    valid = (jnp.isfinite(Q) & ((Q >= 0) | jnp.eye(len(Q), dtype=bool))).all()
-    return poisoned(Q, valid)
-
-
-def evaluate(
-    formula: Callable[..., Any],
-    *points: Array,
-    needed: Bool[Array, " n"],
-    careful: bool = True,
-    shortcut: Callable[..., Array] | None = None,
-) -> Wide:
-    """`formula(arithmetic, *points)`, of shape (n, m), with the sum of each row right at any size.
-
-    Its factors must be non-negative and no larger than about 1. Underflow can then only have
-    mattered where a plain result is tiny, and those points are done again if they are `needed`.
-    Unless `careful` they are NaN instead, which compiles in half the time.
-    `shortcut(*points)` may stand in for the plain formula.
-    """
-
-    def again(result: Wide, lost: Array, *points: Array) -> Wide:
-        def redo(result: Wide) -> Wide:
-            chosen = [
-                jnp.where(lost.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.zeros_like(x))
-                for x in points
-            ]
-            exact = formula(wide, *chosen)
-            return jax.tree.map(lambda *pair: jnp.where(lost[:, None], *pair), exact, result)
-
-        return lax.cond(worst(lost) > 0, redo, lambda result: result, result)
-
-    def block(needed: Array, *points: Array) -> Wide:
-        values = shortcut(*points) if shortcut else formula(plain, *points)
-        lost = needed & (values.sum(-1) < float(jnp.finfo(values.dtype).tiny) ** 0.8)
-        if not careful:
-            return plain.widened(poisoned(values, ~lost[:, None]))
-
-        def rescue(result: Wide) -> Wide:
-            return in_blocks(again, (result, lost, *points), _WIDE_BLOCK)
-
-        return lax.cond(worst(lost) > 0, rescue, lambda result: result, plain.widened(values))
-
-    if len(needed) == 0:
-        return plain.widened(formula(plain, *points))
-    with jax.default_matmul_precision("highest"):
-        return in_blocks(block, (needed, *points), _BLOCK)
+from .formulas import Flow, Formula, Interval, Jumps, Passage, State
+from .plain import underflowed, uniformised
+from .schedule import Kernel
 
 
 def flow(
@@ -96,80 +28,125 @@ def flow(
     x: Float[Array, " n"],
     kind: Int[Array, " n"] | None = None,
     *,
-    log: bool,
+    log: bool | Array,
+    discrete: bool = False,
     careful: bool = True,
-) -> Float[Array, " n"]:
-    """start exp(Q x[i]) ends[kind[i]], or its logarithm, for non-negative `start` and `ends`.
+) -> Outcome:
+    """starts exp(Q x[i]) ends[kind[i]], or its logarithm, for non-negative `ends`.
 
-    Negative x counts as 0, at infinity all mass is absorbed, and NaN gives NaN. `careful` is as in
-    `evaluate`.
+    Negative x counts as 0, at infinity all mass is absorbed, and NaN gives NaN. In whole time x is
+    whole, and P^x stands for exp(Qx). Unless `careful`, `log` may be traced.
     """
-    start, Q = chain.starts, generator(chain.jumps, chain.exits)
+    if not isinstance(log, bool):
+        values = flow(chain, ends, x, kind, log=False, discrete=discrete).values
+        steps = x if discrete else uniformised(chain.jumps)[0] * x
+        lost = underflowed(values / ends.max(), steps) & (x > 0) & (x < jnp.inf)
+        return Outcome(jnp.where(log, jnp.log(values), values), log & lost)
     kind = jnp.zeros(x.shape, jnp.int32) if kind is None else kind.astype(jnp.int32)
+    kernel = Kernel(Flow(discrete, log), careful and log)
     inside = jnp.where((x >= 0) & (x < jnp.inf), x, 0)
-    values = _compiled_flow(start, Q, ends, inside, kind, log, careful)
-    limit = plain.widened(start.sum() * ends[:, -1] + 0 * Q.sum())
-    values = jnp.where(x == jnp.inf, _of_kind(limit.log() if log else limit.value(), kind), values)
-    return poisoned(values, ~jnp.isnan(x + 0 * (start.sum() + Q.sum())))
+    values, lost = (_flow if discrete else _steady_flow)(kernel, chain, ends, inside, kind)
+    limits = chain.starts.sum() * ends[:, -1]
+    if log:
+        limits = jnp.where(limits == 0, -jnp.inf, jnp.log(jnp.where(limits == 0, 1, limits)))
+    values = jnp.where(
+        x == jnp.inf, jax.lax.select_n(kind, *(0 * inside + y for y in limits)), values
+    )
+    return Outcome(poisoned(values, ~jnp.isnan(x) & chain.is_valid), lost > 0)
 
 
-def _of_kind(values: Array, kind: Array) -> Array:
-    """values[kind]. A gather would keep the loop around it from being vectorised."""
-    return lax.select_n(kind, *(jnp.broadcast_to(value, kind.shape) for value in values))
+def interval(
+    chain: Chain,
+    ends: Float[Array, "3 s"],
+    times: Float[Array, "n 2"],
+    kind: Int[Array, " n"],
+    *,
+    discrete: bool,
+    careful: bool = True,
+) -> Outcome:
+    """The log chance of surviving times[i, 0], and then being absorbed within times[i, 1].
+
+    Where the latter is zero it is the logarithmic `flow` to the former.
+    """
+    kernel = Kernel(Interval(discrete, True), careful)
+    values, lost = _run(kernel, chain, ends, times, kind[:, None].astype(jnp.int32))
+    return Outcome(values[:, 0], lost > 0)
 
 
-def _flow(
-    start: Array, Q: Array, ends: Array, x: Array, kind: Array, log: bool, careful: bool
-) -> Array:
-    size = lax.stop_gradient(ends.max(-1))
-    size = jnp.where(size > 0, size, 1)
-    ends = ends / size[:, None]
+def state_at(chain: Chain, x: Float[Array, " n"], careful: bool = True) -> Outcome:
+    """The law of the phase at each x, given survival, of shape (n, p).
 
-    def formula(numbers: Arithmetic, x: Array, kind: Array) -> Any:
-        rows = numbers.advance(numbers.lift(jnp.tile(start, (len(x), 1))), Q, x)
-        return (rows * ends[kind]).sum(-1)[:, None]
-
-    def shortcut(x: Array, kind: Array) -> Array:
-        return plain.flow(start, Q, ends, x, kind, unlimited=not log)[:, None]
-
-    if not log:  # What underflows on the way would underflow in the result.
-        return in_blocks(shortcut, (x, kind), _BLOCK)[:, 0] * _of_kind(size, kind)
-    values = evaluate(formula, x, kind, needed=x > 0, careful=careful, shortcut=shortcut)
-    return values[:, 0].log() + _of_kind(jnp.log(size), kind)
+    NaN unless x is finite and not negative, and survival is possible.
+    """
+    valid = (x >= 0) & (x < jnp.inf)
+    times, marks = jnp.where(valid, x, 0)[:, None], jnp.zeros((len(x), 1), jnp.int32)
+    laws, lost = _run(Kernel(State(False), careful), chain, chain.starts[None], times, marks)
+    return Outcome(poisoned(laws, valid[:, None] & chain.is_valid), lost > 0)
 
 
-def _flow_jvp(log: bool, careful: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The derivative of `_flow`, with that in x taken by stretching Q, as it depends only on Qx.
+def passing(
+    chain: Chain, gaps: Float[Array, "n legs"], masks: Bool[Array, "n legs s"], *, discrete: bool
+) -> Float[Array, " n"]:
+    """The mass left when the chain runs for each gap in turn, and is masked after each."""
+    kernel, marks = Kernel(Passage(discrete), False), jax.lax.collapse(masks, 1).astype(jnp.int8)
+    return poisoned(_run(kernel, chain, chain.starts[None], gaps, marks)[0][:, 0], chain.is_valid)
+
+
+def jumping(
+    chain: Chain,
+    gaps: Float[Array, "n legs"],
+    sets: Bool[Array, "n legs+1 s"],
+    final: Bool[Array, " s"],
+    *,
+    discrete: bool,
+    careful: bool = True,
+) -> Outcome:
+    """The log density of keeping to each set for its gap, and then jumping to the next.
+
+    No set can be entered again once it is left, and the last of every point is `final`.
+    """
+    ends = jnp.vstack([off_diagonal(chain.matrix(discrete)), final.astype(gaps.dtype)])
+    marks = jax.lax.collapse(sets, 1).astype(jnp.int8)
+    values, lost = _run(Kernel(Jumps(discrete), careful), chain, ends, gaps, marks)
+    return Outcome(poisoned(values[:, 0], chain.is_valid), lost > 0)
+
+
+def _run(kernel: Kernel, chain: Chain, ends: Array, times: Array, marks: Array) -> list[Array]:
+    formula: Formula = kernel.formula
+    inputs = chain.starts, chain.matrix(formula.discrete), ends, times, marks
+    return [result[0] for result in kernel(*(x[None] for x in inputs))]
+
+
+def _flow(kernel: Kernel, chain: Chain, ends: Array, x: Array, kind: Array) -> tuple[Array, Array]:
+    values, lost = _run(kernel, chain, ends, x[:, None], kind[:, None])
+    return values[:, 0], lost
+
+
+_steady_flow = jax.custom_jvp(_flow, nondiff_argnums=(0,))
+
+
+@partial(_steady_flow.defjvp, symbolic_zeros=True)
+def _(kernel: Kernel, primals: Any, tangents: Any) -> Any:
+    """The derivative in x is taken by stretching Q, since a flow depends only on Qx.
 
     Differentiating the series directly would subtract terms of the size of the fastest rate, and
     in a stiff model leave few digits of a slope that has the size of the slowest.
     """
-    along = partial(jvp_along, partial(_flow, log=log, careful=careful), primals)
-    (_, Q, _, x, _), (*others, dx, _) = primals, tangents
+    (chain, _, x, _), (leaves, structure) = primals, jax.tree.flatten(primals)
+
+    def along(*changes: Any) -> Any:
+        moving = [not isinstance(change, SymbolicZero | None) for change in changes]
+
+        def moved(*some: Array) -> Any:
+            return _flow(kernel, *structure.unflatten(substituted(leaves, moving, some)))
+
+        chosen = ([y for y, flag in zip(z, moving, strict=True) if flag] for z in (leaves, changes))
+        return jax.jvp(moved, *chosen)
+
+    d_chain, d_ends, dx, _ = tangents
     if isinstance(dx, SymbolicZero):
-        return along(others)
-    far = plain.uniformised(Q)[0] * x > 1
-    value, tangent = along([*others, jnp.where(far, 0, dx)])
-    return value, tangent + jnp.where(far, along([None, Q])[1] / jnp.where(far, x, 1), 0) * dx
-
-
-_steady_flow = jax.custom_jvp(_flow, nondiff_argnums=(5, 6))
-_steady_flow.defjvp(_flow_jvp, symbolic_zeros=True)
-_compiled_flow = jax.jit(_steady_flow, static_argnums=(5, 6))
-
-
-def state_at(chain: Chain, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, "n p"]]:
-    """The log probability of being in a transient state at x, and the law of that state if so.
-
-    NaN unless x is finite and non-negative. The law is NaN where the probability is zero.
-    """
-    start, Q = chain.starts, generator(chain.jumps, chain.exits)
-    valid = (x >= 0) & (x < jnp.inf)
-
-    def formula(numbers: Arithmetic, x: Array) -> Any:
-        return numbers.advance(numbers.lift(jnp.tile(start, (len(x), 1))), Q, x)[:, :-1]
-
-    rows = evaluate(formula, jnp.where(valid, x, 0), needed=valid)
-    rows = rows * poisoned(jnp.ones_like(x), valid & ~jnp.isnan(Q.sum()))[:, None]
-    mass = rows.sum(-1)
-    return mass.log(), rows.over(mass[:, None])
+        return along(*d_chain, d_ends, None, None)
+    far = uniformised(chain.jumps)[0] * x > 1
+    results, (change, no_change) = along(*d_chain, d_ends, jnp.where(far, 0, dx), None)
+    stretch = along(None, chain.jumps, chain.exits, None, None, None)[1][0]
+    return results, (change + jnp.where(far, stretch / jnp.where(far, x, 1), 0) * dx, no_change)

@@ -1,158 +1,239 @@
-"""The fast kernel: uniformisation in ordinary floating point.
+"""The fast arithmetic: uniformisation in ordinary floating point.
 
 With q the largest rate, P = I + Q/q is stochastic and exp(Qx) = e^(-qx) sum_k (qx)^k P^k / k!.
-Write qx = m + r with m whole. The series serves for r and for E = exp(Q/q), and E^m comes from
-repeated squaring. Nothing is subtracted, so every entry keeps its relative accuracy until it
-underflows. Beyond a given number of steps, its reach, the result is zero. The caller catches both.
+Nothing is subtracted, so every entry keeps its relative accuracy until it underflows.
+
+The last axis of every array runs over L chains, and a vector of each point is a column. A `depth`
+is that of `loop`.
 """
 
 import math
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._linear import binary_exponent, dot, stochastic
-from .._loops import in_blocks, repeat, worst
-from . import fused
-from .series import Series
-from .wide import Wide
+from .._linear import binary_exponent, power_of_two
+from .._loops import loop, worst
+from .polynomials import inner, polynomial, series
+from .products import flipped, largest, product, spread, total
 
-REACH = 2.0**44
-_TABLE_DIGITS = 10
-_LADDER_BLOCK = 2**11
+RADIX = 4
 
 
-def lift(values: Array) -> Array:
-    """Plain arrays are this arithmetic's numbers already."""
-    return values
-
-
-def widened(values: Array) -> Wide:
-    """The result of a formula in this arithmetic, as the kernel returns it."""
-    return Wide(values, jnp.zeros_like(values))
-
-
-def uniformised(Q: Float[Array, "s s"]) -> tuple[Float[Array, ""], Float[Array, "s s"]]:
+def uniformised(Q: Float[Array, "s s *L"]) -> tuple[Float[Array, "*L"], Float[Array, "s s *L"]]:
     """The rate q and the matrix P. Any q gives the same exp(Qx), so it is held constant."""
-    q = jnp.max(-lax.stop_gradient(Q), initial=jnp.finfo(Q.dtype).tiny)
-    return q, jnp.eye(len(Q), dtype=Q.dtype) + Q / q
+    sizes = lax.collapse(jnp.abs(lax.stop_gradient(Q)), 0, 2)[:: len(Q) + 1]
+    q = jnp.maximum(largest(sizes), jnp.finfo(Q.dtype).tiny)
+    return q, _identity(Q) + Q / q[None, None]
 
 
-def power(rows: Float[Array, "n s"], P: Float[Array, "s s"], k: Float[Array, " n"]) -> Array:
-    """Row i times P^k[i], for whole k."""
-    k, _, weight = _split(k, REACH)
-    return climb(rows.T * lax.stop_gradient(weight), P, k, REACH).T
+def underflowed(values: Array, steps: Array) -> Bool[Array, "..."]:
+    """Where underflow within so many steps may have cost a result its digits.
+
+    Every number on the way lies in [0, 1], so that can only be where the result is tiny.
+    """
+    return values < float(jnp.finfo(values.dtype).tiny) ** 0.8 * (1 + steps)
 
 
-def advance(rows: Float[Array, "n s"], Q: Float[Array, "s s"], x: Float[Array, " n"]) -> Array:
-    """Row i times exp(Q x[i])."""
-    q, P = uniformised(Q)
-    m, r, weight = _split(q * x, REACH)
-    series = Series.of(P)
-    return climb(series.applied(rows.T * weight, r), series.exponential(), m, REACH).T
+class Squaring(NamedTuple):
+    """For chains with few points each: every point scales and squares a matrix of its own."""
 
+    rate: Float[Array, " L"]
+    P: Float[Array, "s s L"]
 
-def toward_middle(
-    start: Float[Array, " s"],
-    Q: Float[Array, "s s"],
-    end: Float[Array, " s"],
-    x: Float[Array, "n 2"],
-) -> tuple[Float[Array, "n s"], Float[Array, "n s"]]:
-    """start exp(Q x[i, 0]) and exp(Q x[i, 1]) end. All points share the terms of each series."""
-    q, P = uniformised(Q)
-    series = Series.of(P)
-    E, terms = series.exponential(), (series.terms(start), series.transposed().terms(end))
+    def terms(self, vector: Float[Array, "s L"], forward: bool) -> Float[Array, "s L"]:
+        """What `moved` needs of a vector."""
+        return vector
 
-    def block(x: Array) -> tuple[Array, ...]:
-        m, r, weight = _split(q * x.T, REACH)
-        return tuple(
-            climb(fused.series(terms[i], r[i]) * weight[i], E, m[i], REACH, backward=i == 1).T
-            for i in range(2)
+    def moved(self, vector: Array, x: Float[Array, "n L"], forward: bool, depth: int) -> Array:
+        """vector exp(Qx) for each x; or unless `forward`, exp(Qx) vector."""
+        return self.advance(spread(vector, 1, len(x)), x, depth, forward)
+
+    def advance(self, columns: Array, x: Array, depth: int, forward: bool = True) -> Array:
+        """Each point's own column, read as a row, times exp(Qx).
+
+        The steps are so short that hardly any path, however long, has nine jumps within one.
+        """
+        size, steps = len(self.P), _steps(self.rate, x).ravel()
+        levels = binary_exponent(steps + size) + 4
+        A = (
+            spread(self.P, 2, len(x)).reshape(size, size, -1)
+            * (steps * power_of_two(-levels))[None, None]
+        )
+        identity = _identity(A)
+
+        def horner(total: Array, k: Array) -> tuple[Array, None]:
+            return identity + product(A, total) * (1 / k), None
+
+        def square(_: None, fixed: Any, level: Array, E: Array) -> Array:
+            return jnp.where((level.astype(E.dtype) < fixed[0])[None, None], _squared(E), E)
+
+        E = _stochastic(lax.scan(horner, identity + A / 8, np.arange(7, 0, -1, dtype=x.dtype))[0])
+        fixed = levels, worst(jnp.where(steps >= 0, levels, 0)).astype(jnp.int32)
+        E = loop(square, lambda fixed, level, _: level < fixed[1], None, fixed, E, depth)
+        return product(flipped(E) if forward else E, columns.reshape(size, 1, -1)).reshape(
+            columns.shape
         )
 
-    return in_blocks(block, (x,), _LADDER_BLOCK)
 
+class Ladder(NamedTuple):
+    """For chains with many points, which share the squares of E = exp(Q/q).
 
-def flow(
-    start: Float[Array, " s"],
-    Q: Float[Array, "s s"],
-    ends: Float[Array, "kinds s"],
-    x: Float[Array, " n"],
-    kind: Int[Array, " n"],
-    unlimited: bool,
-) -> Float[Array, " n"]:
-    """start exp(Q x[i]) ends[kind[i]], at less cost than `advance`.
+    Write qx = m + r with m whole. A series serves for r, and the binary digits of m pick among the
+    squares. In whole time E is given, and r is zero.
 
-    A table holds the columns E^j ends for the first cells j. Points beyond it climb the ladder of
-    squares with the rest of m. If there are none, the series is multiplied into the table, and a
-    point costs one polynomial in r whatever the number of phases. An `unlimited` reach costs
-    more in reverse mode.
+    Attributes:
+        low: P^l for l below a base, or None in whole time.
+        high: P^(base h). Every term of the series is a product of two of these, in the manner of
+            Paterson and Stockmeyer.
     """
-    reach = float(jnp.finfo(x.dtype).max) if unlimited else REACH
-    q, P = uniformised(Q)
-    series = Series.of(P)
-    terms = series.terms(start)
-    cells = 2 ** min(len(x).bit_length(), _TABLE_DIGITS)
-    table, beyond = _table(series.exponential(), ends, cells)
 
-    def located(x: Array, kind: Array) -> tuple[Array, Array, Array, Array]:
-        m, r, weight = _split(jnp.minimum(q * x, reach / 2) if unlimited else q * x, reach)
+    rate: Float[Array, " L"]
+    E: Float[Array, "s s L"]
+    low: Float[Array, "base s s L"] | None = None
+    high: Float[Array, "base s s L"] | None = None
+
+    @classmethod
+    def of(cls, rate: Array, P: Array) -> "Ladder":
+        """From what `uniformised` gives."""
+        weights = _weights(P)
+        base = math.ceil(len(weights) ** 0.5)
+        low, stride = _powers(P, base)
+        high, _ = _powers(stride, base)
+        weights = np.pad(weights, (0, base**2 - len(weights))).reshape(base, base, 1)
+        by_high = product(jnp.asarray(weights), low.reshape(base, -1, 1)).reshape(low.shape)
+        return cls(rate, _stochastic(total(jax.vmap(product)(high, by_high))), low, high)
+
+    def split(self, x: Float[Array, "n L"]) -> tuple[Array, Array, Array]:
+        """m, r and e^-r."""
+        steps = _steps(self.rate, x)
+        m = jnp.floor(lax.stop_gradient(steps))
+        return m, steps - m, jnp.ones_like(x) if self.low is None else jnp.exp(m - steps)
+
+    def terms(self, vector: Float[Array, "s L"], forward: bool) -> Float[Array, "terms s L"]:
+        """vector P^k / k! in row k; or unless `forward`, P^k vector / k!."""
+        if self.low is None or self.high is None:
+            return vector[None]
+        rows = _expanded(_expanded(vector[None], self.high, forward), self.low, forward)
+        weights = _weights(self.E)
+        return rows[: len(weights)] * weights[:, None, None]
+
+    def moved(self, terms: Array, x: Float[Array, "n L"], forward: bool, depth: int) -> Array:
+        """As for `Squaring`, from the `terms` of the vector."""
+        m, r, weight = self.split(x)
+        return _climb(series(terms, r) * weight[None], self.E, m, forward, depth)
+
+    def advance(self, columns: Float[Array, "s n L"], x: Array, depth: int) -> Array:
+        """As for `Squaring`."""
+        m, r, weight = self.split(x)
+        if self.low is not None:
+            first, P = columns * weight[None], flipped(self.low[1])
+
+            def horner(total: Array, k: Any) -> tuple[Array, None]:
+                return first + product(P, total) * (r / k)[None], None
+
+            orders = np.arange(len(_weights(P)) - 1, 0, -1, dtype=r.dtype)
+            columns, _ = lax.scan(horner, first, orders)
+        return _climb(columns, self.E, m, True, depth)
+
+
+class Table(NamedTuple):
+    """E^j ends[kind] in row kind * cells + j, for j below a number of cells; and E^cells."""
+
+    rows: Float[Array, "rows s L"]
+    beyond: Float[Array, "s s L"]
+
+    @classmethod
+    def of(cls, E: Array, ends: Float[Array, "kinds s L"], digits: int) -> "Table":
+        """With `RADIX`^digits cells."""
+        stacks = []
+        for _ in range(digits):
+            stack, E = _powers(E, RADIX)
+            stacks.append(stack)
+        for stack in reversed(stacks):
+            ends = _expanded(ends, stack, False)
+        return cls(ends, E)
+
+    def near(self, ladder: Ladder, terms: Array, x: Array, kind: Array, kinds: int) -> Any:
+        """start exp(Qx) ends[kind] as one polynomial, and whether x is out of the table's reach."""
+        m, r, weight = ladder.split(x)
+        laps, row = self._located(m, kind, kinds)
+        return weight * polynomial(terms, self.rows, row, r), laps > 0
+
+    def far(
+        self, ladder: Ladder, terms: Array, x: Array, kind: Array, kinds: int, depth: int
+    ) -> Array:
+        """The same for any x, by the squares that go on from the table."""
+        m, r, weight = ladder.split(x)
+        laps, row = self._located(m, kind, kinds)
+        columns = _climb(series(terms, r), self.beyond, laps, True, depth)
+        return weight * inner(columns, self.rows, row)
+
+    def _located(self, m: Array, kind: Array, kinds: int) -> tuple[Array, Int[Array, "n L"]]:
+        """How many whole tables lie before each m, and the row for the rest."""
+        cells = len(self.rows) // kinds
         laps = jnp.floor(m / cells)
-        return laps, (m - laps * cells).astype(jnp.int32) * len(ends) + kind, r, weight
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def by_polynomials(x: Array, kind: Array) -> Array:
-        _, row, r, weight = located(x, kind)
-        return weight * fused.polynomial(dot(table, terms.T), row, r)
-
-    def by_ladder(x: Array, kind: Array) -> Array:
-        laps, row, r, weight = located(x, kind)
-        columns = climb(fused.series(terms, r), beyond, laps, reach / cells)
-        return weight * fused.inner(columns, table, row)
-
-    if len(x) <= 512:
-        return by_ladder(x, kind)
-
-    def ladder(*points: Array) -> Array:
-        return in_blocks(by_ladder, points, _LADDER_BLOCK)
-
-    return lax.cond(worst(q * x) >= cells, ladder, by_polynomials, x, kind)
+        cell = jnp.where(m > 0, m - laps * cells, 0).astype(jnp.int32)
+        return laps, cell if kinds == 1 else kind * cells + cell
 
 
-def _split(steps: Array, reach: float) -> tuple[Array, Array, Array]:
-    """m, r and e^-r, all zero for a point out of reach."""
-    within = steps < reach
-    steps = jnp.where(within, steps, 0)
-    m = jnp.floor(lax.stop_gradient(steps))
-    return m, steps - m, jnp.where(within, jnp.exp(m - steps), 0)
+def _steps(rate: Array, x: Array) -> Array:
+    return jnp.minimum(rate[None] * x, jnp.finfo(x.dtype).max / 256)
 
 
-def _table(E: Array, ends: Array, cells: int) -> tuple[Array, Array]:
-    """E^j ends[kind] in row j * kinds + kind, for j below `cells`, by doubling; and E^cells."""
-    E, squares = lax.scan(lambda E, _: (_squared(E), E.T), E, length=cells.bit_length() - 1)
-    for square in squares:
-        ends = jnp.vstack([ends, fused.product(ends, square)])
-    return ends, E
+def _climb(columns: Array, E: Array, m: Float[Array, "n L"], forward: bool, depth: int) -> Array:
+    """Each column, read as a row, times E^m; or unless `forward`, E^m times the column."""
+
+    def step(_: None, fixed: Any, level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (columns, E), half = state, fixed[0] * power_of_two(-1 - level.astype(m.dtype))
+        moved = product(flipped(E) if forward else E, columns)
+        return jnp.where((half - jnp.floor(half) >= 0.5)[None], moved, columns), _squared(E)
+
+    digits = binary_exponent(worst(jnp.where(m > 0, m, 0))).astype(jnp.int32) + 1
+    return loop(step, lambda fixed, k, _: k < fixed[1], None, (m, digits), (columns, E), depth)[0]
+
+
+def _identity(like: Array) -> Array:
+    shape = (len(like), len(like), *[1] * (like.ndim - 2))
+    return jnp.broadcast_to(np.eye(len(like), dtype=like.dtype).reshape(shape), like.shape)
+
+
+def _stochastic(matrix: Array) -> Array:
+    """Rows rescaled to sum to 1, as they do but for rounding.
+
+    The chance of staying in a slow phase is 1 less a few ulps, and squaring doubles its error each
+    time. This recomputes it from the chances of leaving, which are accurate.
+    """
+    return matrix * (1 / total(lax.stop_gradient(matrix), 1))[:, None]
 
 
 def _squared(E: Array) -> Array:
-    return stochastic(fused.product(E, E))
+    return _stochastic(product(E, E))
 
 
-def climb(columns: Array, E: Array, m: Array, reach: float, backward: bool = False) -> Array:
-    """Column i, read as a row, times E^m[i]; or if `backward`, E^m[i] times column i.
+def _weights(P: Array) -> np.ndarray:
+    """1 / k! for each term of the series.
 
-    It goes by the binary digits of m, which is within `reach`.
+    Near zero the series starts only at the term that crosses all states, so the number of terms
+    grows with them. Terms that would underflow are left out.
     """
+    count = min(len(P) + 16, 160) if P.dtype == jnp.float64 else min(len(P) + 9, 33)
+    return np.cumprod(1 / np.maximum(np.arange(count), 1)).astype(P.dtype)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns, E, m = state
-        half = jnp.floor(m / 2)
-        moved = fused.product(E if backward else E.T, columns)
-        return jnp.where(m > 2 * half, moved, columns), _squared(E), half
 
-    digits = binary_exponent(worst(m)) + 1
-    return repeat(lambda done, _: done < digits, step, (columns, E, m), math.frexp(reach)[1])[0]
+@partial(jax.jit, static_argnames="count")
+def _powers(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The powers of a stochastic matrix below `count`, stacked; and the next one."""
+    last, stack = lax.scan(lambda x, _: (product(x, matrix), x), _identity(matrix), length=count)
+    return stack, _stochastic(last)
+
+
+def _expanded(rows: Float[Array, "n s L"], stack: Array, forward: bool) -> Array:
+    """Row i times matrix j of the stack, in row i * len(stack) + j; or their transposes."""
+    side_by_side = lax.collapse(stack.transpose((1, 0, 2, 3) if forward else (2, 0, 1, 3)), 1, 3)
+    return product(rows, side_by_side).reshape(-1, *rows.shape[1:])

@@ -69,4 +69,6 @@ def log_events(
 
 def weighted(values: Array, weights: Array) -> Array:
     """The products, of which that with no weight is zero even if its value is infinite."""
-    return weights * jnp.where(jnp.isfinite(values) | (weights != 0), values, 0)
+    # The values do not choose the branch that has their derivative, so a gradient needs none.
+    unweighted = lax.stop_gradient(jnp.where(jnp.isfinite(values), values, 0))
+    return weights * jnp.where(weights != 0, values, unweighted)

@@ -1,35 +1,24 @@
 """What the three models with constant premiums offer. Each only has to describe itself."""
 
 import abc
-from typing import NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._batching import Batched, each
+from .._calls import carefully, each
 from .._distributions import PhaseType
-from .._expm import Chain
+from .._distributions.quantiles import needs_care
 from .._inputs import Numbers, level
 from . import ruin
-from .door import converged, if_proper, solvent, with_points
-from .fluid import Fluid, find_ladder
+from .checks import converged, if_proper, solvent, with_points
+from .fluid import FluidModel
 from .horizon import ruin_by
 from .simulation import Clock, simulate
 
 _REMEDY = "The rates may be too far apart for this precision."
 
 
-class Accounts(NamedTuple):
-    """The long runs that a model can settle into, with income and outgo per unit of time."""
-
-    chances: Float[Array, " runs"]
-    income: Float[Array, " runs"]
-    outgo: Float[Array, " runs"]
-
-
-class ConstantPremium(Batched):
+class ConstantPremium(FluidModel):
     """A reserve that rises at a rate which does not depend on it, and falls by claims."""
-
-    claims: PhaseType
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -64,7 +53,9 @@ class ConstantPremium(Batched):
     def log_ruin_probability(self, capital: Numbers) -> Array:
         """The logarithm of `ruin_probability(capital)`, accurate where that underflows."""
         model, capital = with_points(self, capital=capital)
-        return converged(each(ruin.log_probability, model, capital), model, (capital,), _REMEDY)
+        return converged(
+            carefully(ruin.log_probability, model, capital), model, (capital,), _REMEDY
+        )
 
     def required_capital(self, probability: Numbers) -> Array:
         """The least capital u >= 0 with `ruin_probability(u)` at most `probability`.
@@ -72,7 +63,8 @@ class ConstantPremium(Batched):
         It is infinite if no capital is enough, as when ruin is certain.
         """
         model, target = with_points(self, probability=probability)
-        capital = each(ruin.required_capital, model, level(target, "probability"))
+        target = level(target, "probability")
+        capital = each(ruin.required_capital, model, target, careful=needs_care(target))
         return converged(capital, model, (target,), _REMEDY)
 
     def adjustment_coefficient(self) -> Float[Array, "*batch"]:
@@ -86,7 +78,7 @@ class ConstantPremium(Batched):
         """
         model, capital = with_points(self, capital=capital)
         loading, demand = model.safety_loading, "a model without claims has no deficit"
-        result = each(ruin.deficit, model, solvent(capital))
+        result = carefully(ruin.deficit, model, solvent(capital))
         return if_proper(result, loading != float("inf"), loading, "safety_loading", demand)
 
     def maximum_loss(self) -> PhaseType:
@@ -112,17 +104,6 @@ class ConstantPremium(Batched):
         """
         return simulate(self, key, capital, horizon, shape)
 
-    # The rest is for one member of a batch.
-
     @abc.abstractmethod
-    def _fluid(self) -> Fluid: ...
-
-    @abc.abstractmethod
-    def _accounts(self) -> Accounts: ...
-
-    @abc.abstractmethod
-    def _clock(self) -> Clock: ...
-
-    def _solved(self) -> tuple[Chain, Accounts]:
-        """The ladder, which under certain ruin only has to be finite, and the accounts."""
-        return find_ladder(self._fluid()), self._accounts()
+    def _clock(self) -> Clock:
+        """For one member of a batch."""

@@ -9,9 +9,9 @@ from .._distributions.formulas import sojourns
 from .._expm import Chain
 from .._inputs import Numbers
 from .._linear import dot, subgenerator
-from .constant_premium import Accounts, ConstantPremium
-from .door import law, rates
-from .fluid import Fluid
+from .checks import law, rates
+from .constant_premium import ConstantPremium
+from .fluid import Accounts, Fluid
 from .simulation import Clock, poisson_clock, steadily
 
 

@@ -6,11 +6,17 @@ premiums is such a fluid, and all that ruin needs of it is the state in which it
 the level where it began.
 """
 
+import abc
+from typing import NamedTuple
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .._batching import Batched
+from .._distributions import PhaseType
 from .._expm import Chain
 from .._linear import dot, occupation, off_diagonal, subgenerator
 from .._loops import repeat
@@ -30,6 +36,30 @@ class Fluid(eqx.Module):
     recoveries: Float[Array, "m n"]
 
 
+class Accounts(NamedTuple):
+    """The long runs that a model can settle into, with income and outgo per unit of time."""
+
+    chances: Float[Array, " runs"]
+    income: Float[Array, " runs"]
+    outgo: Float[Array, " runs"]
+
+
+class FluidModel(Batched):
+    """What a model with constant premiums has to say of itself, for one member of a batch."""
+
+    claims: PhaseType
+
+    @abc.abstractmethod
+    def _fluid(self) -> Fluid: ...
+
+    @abc.abstractmethod
+    def _accounts(self) -> Accounts: ...
+
+    def _solved(self) -> tuple[Chain, Accounts]:
+        """The ladder, which under certain ruin only has to be finite, and the accounts."""
+        return find_ladder(self._fluid()), self._accounts()
+
+
 def find_ladder(fluid: Fluid, discount: Inexact[Array, ""] | float = 0.0) -> Chain:
     """The phase of the claim that first takes the reserve below each level, as the level drops.
 
@@ -38,6 +68,12 @@ def find_ladder(fluid: Fluid, discount: Inexact[Array, ""] | float = 0.0) -> Cha
     it is not found.
     """
     n = len(fluid.premiums)
+    fluid = jax.tree.map(
+        lambda leaf: leaf.astype(
+            jnp.asarray(discount, leaf.dtype if isinstance(discount, float) else None).dtype
+        ),
+        fluid,
+    )
     returns = _first_return(fluid, discount)
     start = dot(fluid.start[:n], returns) + jnp.pad(fluid.start[n:], (0, 1))
     resumed = dot(fluid.recoveries, returns)
@@ -55,13 +91,12 @@ def _first_return(fluid: Fluid, discount: Inexact[Array, ""] | float) -> Inexact
     n = len(fluid.premiums)
     eps = jnp.finfo(fluid.premiums.dtype).eps
 
-    def widen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        below, above = _doubled(*state[:2])
+    def widen(_: Array, strip: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        below, above = _doubled(*strip)
         crossing = jnp.minimum(jnp.abs(below[:, :n]).max(), jnp.abs(above[:, n:-1]).max())
-        return below, above, crossing > eps
+        return (below, above), crossing > eps
 
-    state = (*_thin_strip(fluid, discount), jnp.array(True))
-    below, above, _ = repeat(lambda _, state: state[2], widen, state, _DOUBLINGS)
+    below, above = repeat(widen, _thin_strip(fluid, discount), _DOUBLINGS)
     # Regimes that never meet may cross opposite ways for ever, so judge by the round trips.
     round_trips = lax.stop_gradient(dot(dot(below[:, :n], below[:, n:-1]), above[:, n:-1]))
     never = below[:, :n].sum(-1) + below[:, -1]
@@ -76,11 +111,11 @@ def _thin_strip(fluid: Fluid, discount: Inexact[Array, ""] | float) -> tuple[Arr
     in each falling state, and of being killed.
     """
     n, m = fluid.claims.shape
-    q = lax.stop_gradient(jnp.max(-fluid.descent))
+    q = lax.stop_gradient(jnp.max(-fluid.descent.real)).astype(fluid.descent.dtype)
     killing = jnp.full((n, 1), discount * jnp.ones_like(q))
     # Where nothing can happen at all, the reserve may as well rise out of harm's way.
     idle = (fluid.premiums + fluid.claims.sum(-1) + off_diagonal(fluid.switches).sum(-1)) == 0
-    rates = jnp.hstack([jnp.diag(q * (fluid.premiums + idle)), fluid.claims, killing])
+    rates = jnp.hstack([jnp.diag(q * jnp.where(idle, 1, fluid.premiums)), fluid.claims, killing])
     below = dot(occupation(fluid.switches, rates.sum(-1))[0], rates)
     stays = jnp.pad(jnp.eye(m, dtype=q.dtype) + fluid.descent / q, ((0, 0), (n, 1)))
     return below, stays + dot(fluid.recoveries / q, below)
@@ -89,8 +124,8 @@ def _thin_strip(fluid: Fluid, discount: Inexact[Array, ""] | float) -> tuple[Arr
 def _doubled(below: Array, above: Array) -> tuple[Array, Array]:
     """The same for one such strip on another: the fluid bounces between them, then leaves."""
     n = len(below)
-    is_top = jnp.arange(below.shape[1]) < n
-    is_bottom = ~is_top & (jnp.arange(below.shape[1]) < below.shape[1] - 1)
+    column = jnp.arange(below.shape[1])[None]
+    is_top, is_bottom = column < n, (column >= n) & (column < below.shape[1] - 1)
 
     returned = dot(below[:, n:-1], above)
     leaving = jnp.where(is_bottom, 0, below) + jnp.where(is_top, 0, returned)

@@ -6,26 +6,24 @@ binomial averages, with as many terms as the case needs.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from .._batching import each, over_batch
-from .._expm.oscillating import oscillating_survival
+from .._batching import over_batch
+from .._calls import each
+from .._expm import Chain, flow
 from .._inputs import is_traced, poisoned
 from .._linear import dot, in_value
 from .._loops import in_blocks, repeat
 from . import ruin
-from .fluid import Fluid, find_ladder
+from .fluid import Fluid, FluidModel, find_ladder
 
-if TYPE_CHECKING:
-    from .constant_premium import ConstantPremium
-
-_BLOCK = 2**13
+_BLOCK = 2**15
 _STRIDE = 8
 _MOST_STRIDES = 1024
 _ORDER = 15
@@ -36,12 +34,11 @@ _AVERAGES = np.array([np.pad(_BINOMIAL, (i, _STRIDE - i)) for i in range(_STRIDE
 
 
 class _Series(NamedTuple):
-    terms: Int[Array, ""]
     latest_sums: Float[Array, "window k"]
-    unsettled: Bool[Array, " k"]
+    drift: Float[Array, " k"]
 
 
-def ruin_by(model: "ConstantPremium", capital: Array, horizon: Array) -> Array:
+def ruin_by(model: FluidModel, capital: Array, horizon: Array) -> Array:
     """P(ruin by `horizon`) for every model, at every pair of the two broadcast arguments."""
     # Unless a horizon is infinite, ultimate ruin is only a bound, and its derivative goes unused.
     finite = not is_traced(horizon) and np.isfinite(horizon).all()
@@ -50,7 +47,7 @@ def ruin_by(model: "ConstantPremium", capital: Array, horizon: Array) -> Array:
 
 
 @jax.jit
-def _ruin_by(model: "ConstantPremium", capital: Array, horizon: Array, ever: Array) -> Array:
+def _ruin_by(model: FluidModel, capital: Array, horizon: Array, ever: Array) -> Array:
     shape = jnp.broadcast_shapes(capital.shape, horizon.shape)
     sizes = (1,) * (len(shape) - horizon.ndim) + horizon.shape
     # Capitals that share a horizon share its ladders, so they go in one row.
@@ -59,7 +56,7 @@ def _ruin_by(model: "ConstantPremium", capital: Array, horizon: Array, ever: Arr
     capitals = jnp.broadcast_to(capital, shape).transpose(order)
     rows = capitals.reshape(horizon.size, row)
 
-    def at_points(member: "ConstantPremium") -> Array:
+    def at_points(member: FluidModel) -> Array:
         values = _by_rows(member, rows, horizon.ravel())
         return values.reshape(capitals.shape).transpose(np.argsort(order).tolist())
 
@@ -72,7 +69,7 @@ def _ruin_by(model: "ConstantPremium", capital: Array, horizon: Array, ever: Arr
 
 
 def _by_rows(
-    model: "ConstantPremium", capitals: Float[Array, "h k"], horizons: Float[Array, " h"]
+    model: FluidModel, capitals: Float[Array, "h k"], horizons: Float[Array, " h"]
 ) -> Float[Array, "h k"]:
     """Arguments that are negative or infinite count as zero."""
     if capitals.size == 0:
@@ -101,33 +98,48 @@ def _invert(
 
     def term(k: Array) -> Array:
         point = lax.complex(jnp.full_like(time, damping / 2), math.pi * k.astype(time.dtype))
-        ladder = find_ladder(fluid, point / time)
-        Q = jnp.pad(jnp.hstack([ladder.jumps, ladder.exits[:, None]]), ((0, 1), (0, 0)))
-        transform = oscillating_survival(ladder.starts, Q, capitals)
-        weight = jnp.where(k == 0, 0.5, 1 - 2 * (k % 2)).astype(time.dtype)
-        return weight * math.exp(damping / 2) * (transform / point).real
+        ladder = find_ladder(fluid, point / time.astype(point.dtype))
+        transform = _real_survival(ladder._replace(starts=ladder.starts / point), capitals)
+        weight = jnp.where(k == 0, 0.5, 1 - 2 * (k % 2).astype(time.dtype))
+        return weight * math.exp(damping / 2) * transform
 
     # A chain of j phases can beat about j times before its rhythm blurs. The terms then die away
     # and come back near the 2j-th, so a lull before that proves nothing.
     fewest = 2 * len(fluid.start) + _ORDER
 
-    @jax.checkpoint
-    def extend(series: _Series) -> _Series:
-        terms = jax.vmap(term)(series.terms + jnp.arange(_STRIDE, dtype=jnp.int32))
+    def extend(stride: Array, series: _Series) -> tuple[_Series, Array]:
+        terms = jax.vmap(term)(stride * _STRIDE + jnp.arange(_STRIDE, dtype=jnp.int32))
         sums = series.latest_sums
-        sums = jnp.vstack([sums[_STRIDE:], sums[-1] + jnp.cumsum(terms, axis=0)])
-        count = series.terms + _STRIDE
+        sums = jnp.vstack([sums[_STRIDE:], sums[-1:] + dot(running, terms)])
         # As if the estimate went on moving this fast for as many terms again.
-        drift = jnp.ptp(dot(averages, sums), axis=0) * (count // _STRIDE)
-        return _Series(count, sums, (drift > tolerance) | (count < fewest))
+        drift = lax.stop_gradient(jnp.ptp(dot(averages, sums), axis=0))
+        drift = jnp.where(
+            (stride + 1) * _STRIDE < fewest, 1, drift * (stride + 1).astype(drift.dtype)
+        )
+        return _Series(sums, drift), (drift > tolerance).any()
 
+    running = np.tri(_STRIDE, dtype=capitals.dtype)
     window = jnp.zeros((averages.shape[1], len(capitals)), capitals.dtype)
-    series = _Series(jnp.int32(0), window, jnp.ones(len(capitals), bool))
-    series = repeat(lambda _, series: series.unsettled.any(), extend, series, _MOST_STRIDES)
-    estimate = jnp.where(series.unsettled, jnp.nan, dot(averages[-1], series.latest_sums))
+    sums, drift = repeat(extend, _Series(window, window[0]), _MOST_STRIDES)
+    estimate = jnp.where(drift > tolerance, jnp.nan, dot(averages[-1], sums))
     # Only a wait of length zero can ruin at once.
     too_soon = (horizon == 0) & (fluid.start[len(fluid.premiums) :].sum() == 0)
     return in_value(jnp.where(too_soon, 0, estimate), estimate)
+
+
+def _real_survival(ladder: Chain, x: Array) -> Array:
+    """The real part of pi exp(Ux) e for a complex ladder, from real chains of twice the size.
+
+    Their entries have both signs, so this is right in absolute terms only.
+    """
+    pi, U, exits = ladder.pi, ladder.jumps, ladder.exits
+    doubled = Chain(
+        jnp.pad(jnp.concatenate([pi.real, pi.imag]), (0, 1)),
+        jnp.block([[U.real, U.imag], [-U.imag, U.real]]),
+        jnp.concatenate([exits.real + exits.imag, exits.real - exits.imag]),
+    )
+    real_part = (jnp.arange(len(doubled.starts)) < len(pi)).astype(x.dtype)
+    return flow(doubled, real_part[None], x, log=False).values
 
 
 def _shortest_time(fluid: Fluid) -> Array:

@@ -10,9 +10,9 @@ from .._distributions.arguments import aligned
 from .._distributions.formulas import moment, normalised
 from .._inputs import Numbers, as_float, nonnegative, phase_count, poisoned, require
 from .._linear import diagonal, dot, off_diagonal, shortfall, subgenerator
-from .constant_premium import Accounts, ConstantPremium
-from .door import law, rates
-from .fluid import Fluid
+from .checks import law, rates
+from .constant_premium import ConstantPremium
+from .fluid import Accounts, Fluid
 from .simulation import Clock, steadily
 
 

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._batching import each
+from .._calls import each
 from .._distributions import PhaseType
 from .._distributions.arguments import aligned
 from .._distributions.formulas import moment, sojourns
 from .._linear import dot, shortfall
 from . import ruin
-from .door import if_proper, law, waits
+from .checks import if_proper, law, waits
 from .sparre_andersen import SparreAndersen
 
 

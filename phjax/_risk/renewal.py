@@ -7,14 +7,15 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .._batching import Batched, each
+from .._batching import Batched
+from .._calls import Outcome, carefully, each
 from .._distributions import PhaseType
 from .._distributions.arguments import aligned
 from .._distributions.formulas import sojourns, started
 from .._expm import Chain, flow, state_at
 from .._inputs import Numbers, as_float, phase_count, probability, require
 from .._linear import subgenerator
-from .door import if_proper, law, waits, with_points
+from .checks import if_proper, law, waits, with_points
 
 
 class RenewalProcess(Batched):
@@ -69,7 +70,9 @@ class RenewalProcess(Batched):
         The result has batch shape `batch_shape + t.shape`, and the phases of `delay` come first.
         """
         process, t = with_points(self, t=t)
-        result = each(_residual, process, require(~(t < 0), t, "t", "the process starts at zero"))
+        result = carefully(
+            _residual, process, require(~(t < 0), t, "t", "the process starts at zero")
+        )
         chance, demand = self.continuation, "there is then no renewal to wait for"
         return if_proper(result, chance != 0, chance, "continuation", demand)
 
@@ -131,22 +134,20 @@ def _split_at_settling(process: RenewalProcess, t: Array) -> tuple[Array, Array]
 def _rate_or_count(process: RenewalProcess, t: Array, is_count: Array) -> Array:
     """The density or the expected count at each time.
 
-    To count, mark each renewal with a chance too small to strike twice, and ask if one has struck.
-    The end of the process becomes an ordinary state, and the first mark absorbs.
+    To count, mark each renewal with a tiny chance, and ask if a mark has come.
     """
     (chain, _, renewals), chance = _waits(process), float(jnp.finfo(t.dtype).eps) ** 3
-    marking = Chain(
-        jnp.pad(chain.starts, (0, 1)), chain.matrix(), jnp.pad(chance * renewals, (0, 1))
-    )
+    marking = chain.marked(chance * renewals)
     marked = jnp.zeros_like(marking.starts).at[-1].set(1 / chance)
-    return flow(marking, jnp.stack([jnp.pad(renewals, (0, 2)), marked]), t, is_count, log=False)
+    ends = jnp.stack([jnp.pad(renewals, (0, 2)), marked])
+    return flow(marking, ends, t, is_count, log=False).values
 
 
 def _density(process: RenewalProcess, t: Array) -> Array:
     early, beyond = _split_at_settling(process, t)
     rate = _rate_or_count(process, early, jnp.zeros(t.shape, bool))
     # The last term is zero. It carries the derivative in `continuation` at 1.
-    return jnp.where(t < 0, 0, 1) * rate * (1 - (1 - process.continuation) * rate * beyond)
+    return jnp.where(t < 0, 0 * rate, rate) * (1 - (1 - process.continuation) * rate * beyond)
 
 
 def _expected_count(process: RenewalProcess, t: Array) -> Array:
@@ -157,9 +158,10 @@ def _expected_count(process: RenewalProcess, t: Array) -> Array:
     return count + jnp.where((t == jnp.inf) & (process.continuation == 1), t, 0)
 
 
-def _residual(process: RenewalProcess, t: Array) -> PhaseType:
+def _residual(process: RenewalProcess, t: Array, careful: bool) -> Outcome:
     waits, (early, _) = _waits(process), _split_at_settling(process, t)
-    return PhaseType._of(started(waits.one, state_at(waits.in_turn, early)[1]))
+    laws, lost = state_at(waits.in_turn, early, careful)
+    return Outcome(PhaseType._of(started(waits.one, laws)), lost)
 
 
 def _lifetime(process: RenewalProcess) -> PhaseType:

@@ -10,17 +10,18 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._batching import Batched, over_batch
+from .._batching import Batched
+from .._calls import each
 from .._distributions import PhaseType
 from .._distributions.arguments import aligned
 from .._distributions.formulas import sojourns, started
 from .._inputs import Numbers, as_float, level, poisoned, positive, require, unchecked
 from .._linear import dot
-from .ascent import Problem, ascend, is_ruin_certain
 from .capital import capital_for
+from .checks import converged, law, solvent, with_points
 from .collocation import STAGES
-from .door import converged, law, solvent, with_points
-from .growth import grow
+from .reserve_path import grow
+from .ruin_equation import Problem, ascend, is_ruin_certain
 from .simulation import Clock, poisson_clock, simulate
 
 Premium = Callable[[Array], Array]
@@ -86,7 +87,7 @@ class ReserveDependent(Batched):
         up. A premium that ends up no higher than the expected claims gives 1.
         """
         model, capital = with_points(self._with(None), capital=capital)
-        return converged(_each(_ruin, model, self.premium, capital), model, (capital,), _REMEDY)
+        return converged(model._at(_ruin, self.premium, capital), model, (capital,), _REMEDY)
 
     def required_capital(self, probability: Numbers) -> Array:
         """The least capital u >= 0 with `ruin_probability(u)` at most `probability`.
@@ -94,7 +95,7 @@ class ReserveDependent(Batched):
         It is infinite if no capital is enough.
         """
         model, target = with_points(self._with(None), probability=probability)
-        capital = _each(_required_capital, model, self.premium, level(target, "probability"))
+        capital = model._at(_required_capital, self.premium, level(target, "probability"))
         return converged(capital, model, (target,), _REMEDY)
 
     def deficit(self, capital: Numbers) -> PhaseType:
@@ -103,7 +104,7 @@ class ReserveDependent(Batched):
         The result has batch shape `batch_shape + capital.shape`.
         """
         model, capital = with_points(self._with(None), capital=capital)
-        result = _each(_deficit, model, self.premium, solvent(capital))
+        result = model._at(_deficit, self.premium, solvent(capital))
         converged(result.pi[..., 0], model, (capital,), _REMEDY)
         return result
 
@@ -124,6 +125,16 @@ class ReserveDependent(Batched):
     def _with(self, premium: Any) -> Self:
         """With another premium. Without any, all leaves lead with the batch shape."""
         return unchecked(type(self), **(vars(self) | {"premium": premium}))
+
+    def _at(self, formula: Callable, premium: Premium, points: Array) -> Any:
+        return each(
+            _of_problem,
+            self,
+            points,
+            shared=(premium,),
+            work=STAGES**2 * self.claims.phases,
+            formula=formula,
+        )
 
     # The rest is for one member of a batch.
 
@@ -166,21 +177,11 @@ def _as_pytree(premium: Any, dtype: Any) -> Premium:
     return Partial(lambda numbers, x: eqx.combine(numbers, rest)(x), numbers)
 
 
-@partial(jax.jit, static_argnames="function")
-def _each(
-    function: Callable[..., Any], model: ReserveDependent, premium: Premium, points: Array
-) -> Any:
-    """Like `each`, with a premium that the batch shares."""
-
-    def at_points(member: ReserveDependent) -> Any:
-        problem, flat = member._problem(premium), points.ravel()
-        total = problem.scale + problem.arrival_rate + jnp.abs(problem.breakpoints).sum()
-        valid = ~jnp.isnan(total) & (problem.premiums(jnp.zeros(1, flat.dtype))[0] >= 0)
-        results = function(problem, poisoned(flat, valid))
-        return jax.tree.map(lambda leaf: leaf.reshape(points.shape + leaf.shape[1:]), results)
-
-    work = points.size + STAGES**2 * model.claims.phases
-    return over_batch(at_points, model.batch_shape, model, points=work)
+def _of_problem(model: ReserveDependent, points: Array, premium: Premium, formula: Callable) -> Any:
+    problem = model._problem(premium)
+    total = problem.scale + problem.arrival_rate + jnp.abs(problem.breakpoints).sum()
+    valid = ~jnp.isnan(total) & (problem.premiums(jnp.zeros(1, points.dtype))[0] >= 0)
+    return formula(problem, poisoned(points, valid))
 
 
 def _highest(capital: Array) -> Array:

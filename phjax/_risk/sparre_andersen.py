@@ -8,9 +8,9 @@ from .._distributions.arguments import aligned
 from .._distributions.formulas import moment
 from .._inputs import Numbers
 from .._linear import diagonal, off_diagonal
-from .constant_premium import Accounts, ConstantPremium
-from .door import law, rates, waits
-from .fluid import Fluid
+from .checks import law, rates, waits
+from .constant_premium import ConstantPremium
+from .fluid import Accounts, Fluid
 from .simulation import Clock, steadily
 
 

@@ -22,7 +22,7 @@ def logs(pi, T, x):
     """The log density, log survival and log cdf at each point, from one compilation."""
     model = ph.PhaseType(pi, T)
     kind = jnp.tile(jnp.arange(3), len(x))
-    values = flow(model._chain, ends(model.exit_rates), jnp.repeat(x, 3), kind, log=True)
+    values = flow(model._chain, ends(model.exit_rates), jnp.repeat(x, 3), kind, log=True).values
     return values.reshape(-1, 3)
 
 

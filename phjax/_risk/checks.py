@@ -17,6 +17,7 @@ from .._inputs import (
     common_shape,
     is_traced,
     nonnegative,
+    on_host,
     poisoned,
     require,
 )
@@ -70,7 +71,9 @@ def if_proper(result: PhaseType, valid: Array, values: Array, name: str, demand:
 
 def converged(result: Array, model: Any, points: tuple[Array, ...], remedy: str) -> Array:
     """`result`, with a warning if it has a NaN that the model and the points do not explain."""
-    if not is_traced(result) and (failures := int(_unexplained(result, model, points))):
+    if is_traced(result) or not (on_host(result) != on_host(result)).any():
+        return result
+    if failures := int(_unexplained(result, model, points)):
         warnings.warn(
             f"{type(model).__name__} did not converge for {failures} of {result.size} values, "
             f"which are NaN. {remedy}",
@@ -84,9 +87,9 @@ def converged(result: Array, model: Any, points: tuple[Array, ...], remedy: str)
 def _unexplained(result: Array, model: Any, points: tuple[Array, ...]) -> Array:
     failed = jnp.isnan(result)
     for x in points:
-        failed &= ~jnp.isnan(x)
+        failed &= jnp.broadcast_to(~jnp.isnan(x), failed.shape)
     rank = len(model.batch_shape)
     counts = failed.sum(tuple(range(rank, failed.ndim)))
     for leaf in jax.tree.leaves(model):
-        counts *= ~jnp.isnan(leaf).any(tuple(range(rank, leaf.ndim)))
+        counts = jnp.where(jnp.isnan(leaf).any(tuple(range(rank, leaf.ndim))), 0, counts)
     return counts.sum()

@@ -16,6 +16,7 @@ from ._data import Observations
 from ._distributions import (
     DiscreteMultivariatePhaseType,
     DiscretePhaseType,
+    InhomogeneousPhaseType,
     MultivariatePhaseType,
     PhaseType,
     convolve,
@@ -63,6 +64,7 @@ __all__ = [
     "Fit",
     "GibbsState",
     "HyperPrior",
+    "InhomogeneousPhaseType",
     "MarkovModulated",
     "MultivariatePhaseType",
     "Observations",

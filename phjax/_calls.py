@@ -53,6 +53,7 @@ def each(
     compiles every time. The `points` have one shape, whose last `event_rank` axes belong to a
     single point. A model costs as much as `work` points more, which sets the size of a block.
     """
+    model = model._mended()
     run = partial(_compiled, function, tuple(static.items()), event_rank, work, model, shared)
     if not points or not is_bare(model, points, shared):
         return run(points)
@@ -126,4 +127,4 @@ def _compiled(
         return over_batch(of_member, model.batch_shape, model, points=count + work)
 
     ranks = len(model.batch_shape), points[0].ndim - event_rank if points else 0
-    return over_mesh(on_device, model._mended(), points, shared, ranks)
+    return over_mesh(on_device, model, points, shared, ranks)

@@ -111,7 +111,7 @@ def repeat(step: Callable[[Array, Carry], tuple[Carry, Array]], carry: Carry, mo
     opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     inputs = [jnp.asarray(x)[None] for x in (*traced.consts, *leaves)]
     results = _Repeat(ClosedJaxpr(opened, []), len(traced.consts), most)(*inputs)
-    return structure.unflatten([x[0] for x in results])
+    return jax.tree.unflatten(structure, [x[0] for x in results])
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,14 @@ from .families import (
     hypoexponential,
     negative_binomial,
 )
+from .inhomogeneous import InhomogeneousPhaseType
 from .multivariate import MultivariatePhaseType
 from .phase_type import PhaseType
 
 __all__ = [
     "DiscreteMultivariatePhaseType",
     "DiscretePhaseType",
+    "InhomogeneousPhaseType",
     "MultivariatePhaseType",
     "PhaseType",
     "convolve",

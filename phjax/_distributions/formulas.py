@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._calls import Outcome
 from .._expm import DENSITY, SURVIVAL, Chain, flow, state_at
 from .._inputs import poisoned
-from .._linear import dot, occupation, ratio, reachable
+from .._linear import dot, occupation, ratio, reachable, rounding
 from .._loops import in_blocks
 from .absorbing import Absorbing
 from .events import ends
@@ -21,11 +21,37 @@ def sojourns(model: Absorbing) -> Array:
     return occupation(model._matrix, model._exits)[0]
 
 
+def entered(chain: Chain) -> Array:
+    """The phases that can be reached."""
+    return reachable(chain.pi != 0, chain.jumps > 0)
+
+
+def decay_rate(chain: Chain) -> Array:
+    """The limit of the hazard rate, by inverse iteration."""
+    times = occupation(chain.jumps, chain.exits)[0]
+
+    def slowest(kept: Array) -> Array:
+        def square(power: Array, _: None) -> tuple[Array, None]:
+            power = ratio(power, jnp.where(power.sum() > 0, power.sum(), 1))
+            return dot(power, power), None
+
+        some = jnp.where(kept, times, 0)
+        shares = lax.scan(square, some, length=64)[0].sum(0)
+        time = dot(shares, some).sum()
+        return ratio(shares.sum(), jnp.where(time == 0, 1, time))
+
+    # The rate is that of a class of phases that can be entered and all lead to each other. The
+    # whole matrix has all the derivatives, unless it has a slower class or a long row of equals.
+    classes = (times != 0) & (times.T != 0) & entered(chain)[None]
+    own, overall = jax.vmap(slowest)(classes[None] | jnp.array([False, True])[:, None, None])
+    return jnp.where(jnp.abs(overall - own) <= rounding(10**4, own.dtype) * own, overall, own)
+
+
 def function(model: Absorbing, x: Array, end: Any, log: Any, careful: bool) -> Outcome:
     """The density or either tail, as `end` says, or its logarithm."""
     chain = model._chain
     values, lost = flow(chain, ends(chain.exits)[end][None], x, log=log, careful=careful)
-    zero, one = (jnp.where(log, *pair).astype(x.dtype) for pair in ((-jnp.inf, 0), (0, 1)))
+    zero, one = jnp.where(log, jnp.array([-jnp.inf, 0], x.dtype), jnp.array([0, 1], x.dtype))
     values = at_most(values, jnp.where(end == DENSITY, jnp.inf, one))
     below = poisoned(jnp.where(end == SURVIVAL, one, zero), chain.is_valid)
     return Outcome(jnp.where(x < 0, below, values), lost)
@@ -33,8 +59,7 @@ def function(model: Absorbing, x: Array, end: Any, log: Any, careful: bool) -> O
 
 def phase_at(model: Absorbing, x: Array, careful: bool) -> Outcome:
     """The law of the phase at x >= 0 given survival, which settles long before infinity."""
-    entered = reachable(model.pi > 0, model._matrix > 0)
-    longest = jnp.where(entered, lax.stop_gradient(sojourns(model)).sum(-1), 0).max()
+    longest = jnp.where(entered(model._chain), lax.stop_gradient(sojourns(model)).sum(-1), 0).max()
     settled = longest * 2.0 ** (0.85 * jnp.finfo(x.dtype).nmant)
     return state_at(model._chain, jnp.where(x > settled, settled, x), careful)
 
@@ -60,22 +85,24 @@ def variance(model: Absorbing) -> Array:
     return moment(model, 2) - moment(model, 1) ** 2
 
 
-def mgf(model: Absorbing, s: Array) -> Array:
-    exits = model._exits
-    entered = reachable(model.pi > 0, model._matrix > 0)
+def converges(chain: Chain, shift: Array) -> Array:
+    """Whether exp((T + diag(shift)) x) has a finite integral."""
+    return (occupation(*lax.stop_gradient((chain.jumps, chain.exits - shift)))[1] > 0).all()
 
-    def converges(shift: Array) -> Array:
-        return (occupation(*lax.stop_gradient((model._matrix, exits - shift)))[1] > 0).all()
+
+def mgf(model: Absorbing, s: Array) -> Array:
+    chain, exits = model._chain, model._exits
+    used = entered(chain)
 
     def transform(s: Array) -> Array:
         finite = jnp.where(jnp.isinf(s), 0, s)
         # A slow phase that is never entered has no pole to contribute.
-        everywhere, where_entered = jax.vmap(converges)(
-            jnp.where(entered[None] | jnp.array([[True], [False]]), finite, 0)
+        everywhere, where_entered = jax.vmap(converges, (None, 0))(
+            chain, jnp.where(used[None] | jnp.array([[True], [False]]), finite, 0)
         )
-        shift = jnp.where((entered | everywhere) & where_entered, finite, 0)
+        shift = jnp.where((used | everywhere) & where_entered, finite, 0)
         value = dot(dot(model.pi, occupation(model._matrix, exits - shift)[0]), exits)
-        diverges = (~where_entered | (s == jnp.inf)) & entered.any()
+        diverges = (~where_entered | (s == jnp.inf)) & used.any()
         value = jnp.where(diverges, jnp.inf, jnp.where(s == -jnp.inf, 0, value))
         return poisoned(model.atom + value, ~jnp.isnan(s + exits.sum()))
 

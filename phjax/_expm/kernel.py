@@ -5,6 +5,7 @@ which points they lost.
 """
 
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -138,10 +139,9 @@ def _(kernel: Kernel, primals: Any, tangents: Any) -> Any:
         moving = [not isinstance(change, SymbolicZero | None) for change in changes]
 
         def moved(*some: Array) -> Any:
-            return _flow(kernel, *structure.unflatten(substituted(leaves, moving, some)))
+            return _flow(kernel, *jax.tree.unflatten(structure, substituted(leaves, moving, some)))
 
-        chosen = ([y for y, flag in zip(z, moving, strict=True) if flag] for z in (leaves, changes))
-        return jax.jvp(moved, *chosen)
+        return jax.jvp(moved, tuple(compress(leaves, moving)), tuple(compress(changes, moving)))
 
     d_chain, d_ends, dx, _ = tangents
     if isinstance(dx, SymbolicZero):

@@ -57,23 +57,22 @@ class Squaring(NamedTuple):
     def advance(self, columns: Array, x: Array, depth: int, forward: bool = True) -> Array:
         """Each point's own column, read as a row, times exp(Qx).
 
-        The steps are so short that hardly any path, however long, has nine jumps within one.
+        The steps are so short that hardly any path, however long, has eleven jumps within one.
         """
         size, steps = len(self.P), _steps(self.rate, x).ravel()
         levels = binary_exponent(steps + size) + 4
-        A = (
-            spread(self.P, 2, len(x)).reshape(size, size, -1)
-            * (steps * power_of_two(-levels))[None, None]
-        )
+        step = (steps * power_of_two(-levels))[None, None]
+        A = spread(self.P, 2, len(x)).reshape(size, size, -1) * step
         identity = _identity(A)
 
-        def horner(total: Array, k: Array) -> tuple[Array, None]:
+        def horner(total: Array, k: Any) -> tuple[Array, None]:
             return identity + product(A, total) * (1 / k), None
 
         def square(_: None, fixed: Any, level: Array, E: Array) -> Array:
             return jnp.where((level.astype(E.dtype) < fixed[0])[None, None], _squared(E), E)
 
-        E = _stochastic(lax.scan(horner, identity + A / 8, np.arange(7, 0, -1, dtype=x.dtype))[0])
+        E, _ = lax.scan(horner, identity + A / 10, np.arange(9, 0, -1, dtype=x.dtype))
+        E = _stochastic(E * jnp.exp(-step))
         fixed = levels, worst(jnp.where(steps >= 0, levels, 0)).astype(jnp.int32)
         E = loop(square, lambda fixed, level, _: level < fixed[1], None, fixed, E, depth)
         return product(flipped(E) if forward else E, columns.reshape(size, 1, -1)).reshape(

@@ -91,11 +91,11 @@ def _summed_shape(shape: tuple[int, ...], axis: int, size: int | None) -> tuple[
 def _primitive(name: str, function: Callable, shape: Callable) -> Primitive:
     """One that counts its axes from the last, so that `vmap` only has to add a first."""
 
-    def batched(axis: Any, inputs: Sequence[Array], places: Any, **options: Any) -> Any:
+    def batched(mapped: Any, inputs: Sequence[Array], places: Any, **options: Any) -> Any:
         if all(place is None for place in places):
             return primitive.bind(*inputs, **options), None
         inputs = [
-            batching.bdim_at_front(*pair, axis.size) for pair in zip(inputs, places, strict=True)
+            batching.bdim_at_front(*pair, mapped.size) for pair in zip(inputs, places, strict=True)
         ]
         return primitive.bind(*inputs, **options), 0
 

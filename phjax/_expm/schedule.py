@@ -61,7 +61,7 @@ class Kernel(Operation):
 
     def apply(self, inputs: Arrays, cpu: bool) -> Arrays:
         def visit(stage: _Stage, prepared: Prepared, points: Any, _: Array) -> Any:
-            values, lost = stage.way(prepared, *points, Mode(0, self.timed))
+            values, lost = stage.way(prepared, points[0], points[1], Mode(0, self.timed))
             return values, None, lost
 
         def block(prepare: Callable, sweep: Callable, model: Model, points: Any) -> Any:

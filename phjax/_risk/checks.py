@@ -6,15 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._distributions import PhaseType
-from .._distributions.arguments import promoted, require_distribution
+from .._distributions.arguments import require_distribution
 from .._inputs import (
     Numbers,
     as_float,
-    common_shape,
     is_traced,
     nonnegative,
     on_host,
@@ -40,15 +38,6 @@ def waits(value: Any, name: str) -> PhaseType:
 def rates(value: Numbers, name: str, like: PhaseType) -> Array:
     """`value` as an array at least as precise as a law, required to be finite and not negative."""
     return nonnegative(as_float(value, name, like.pi.dtype), name)
-
-
-def with_points(model: Any, **points: Numbers) -> tuple[Any, ...]:
-    """The model and the arguments of a method, by name, in the highest precision among them."""
-    own = jax.tree.leaves(model)[0].dtype
-    arrays = {name: as_float(value, name, own) for name, value in points.items()}
-    common_shape(**{name: array.shape for name, array in arrays.items()})
-    dtype = np.result_type(*(array.dtype for array in arrays.values()))
-    return promoted((model, *arrays.values()), dtype)
 
 
 def solvent(capital: Array) -> Array:

@@ -6,10 +6,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._calls import carefully, each
 from .._distributions import PhaseType
+from .._distributions.arguments import with_points
 from .._distributions.quantiles import needs_care
 from .._inputs import Numbers, level
 from . import ruin
-from .checks import converged, if_proper, solvent, with_points
+from .checks import converged, if_proper, solvent
 from .fluid import FluidModel
 from .horizon import ruin_by
 from .simulation import Clock, simulate

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from .._batching import Batched
 from .._calls import Outcome, carefully, each
 from .._distributions import PhaseType
-from .._distributions.arguments import aligned
+from .._distributions.arguments import aligned, with_points
 from .._distributions.formulas import sojourns, started
 from .._expm import Chain, flow, state_at
 from .._inputs import Numbers, as_float, phase_count, probability, require
 from .._linear import subgenerator
-from .checks import if_proper, law, waits, with_points
+from .checks import if_proper, law, waits
 
 
 class RenewalProcess(Batched):

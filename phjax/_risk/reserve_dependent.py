@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._batching import Batched
 from .._calls import each
 from .._distributions import PhaseType
-from .._distributions.arguments import aligned
+from .._distributions.arguments import aligned, with_points
 from .._distributions.formulas import sojourns, started
 from .._inputs import Numbers, as_float, level, poisoned, positive, require, unchecked
 from .._linear import dot
 from .capital import capital_for
-from .checks import converged, law, solvent, with_points
+from .checks import converged, law, solvent
 from .collocation import STAGES
 from .reserve_path import grow
 from .ruin_equation import Problem, ascend, is_ruin_certain

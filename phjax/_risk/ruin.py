@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool
 from .._calls import Outcome
 from .._distributions import PhaseType
 from .._distributions.events import ends
-from .._distributions.formulas import at_most, normalised, sojourns, started
+from .._distributions.formulas import at_most, decay_rate, entered, normalised, sojourns, started
 from .._distributions.quantiles import reaching
 from .._expm import SURVIVAL, Chain, flow, state_at
 from .._inputs import poisoned
-from .._linear import dot, occupation, reachable, rounding, subgenerator
+from .._linear import dot, rounding, subgenerator
 from .fluid import Accounts, FluidModel, find_ladder
 
 
@@ -64,7 +64,7 @@ def required_capital(model: FluidModel, probability: Array, careful: bool) -> Ar
 def adjustment_coefficient(model: FluidModel) -> Array:
     ladder, profits = _proper_ladder(model), always_profits(model)
     possible = ladder.pi.sum() != 0
-    rate = _decay_rate(_or_harmless(ladder, profits & possible))
+    rate = decay_rate(_or_harmless(ladder, profits & possible))
     return jnp.where(profits, jnp.where(possible, rate, jnp.inf), 0)
 
 
@@ -116,28 +116,6 @@ def _or_harmless(ladder: Chain, wanted: Bool[Array, ""]) -> Chain:
 def _proper_ladder(model: FluidModel) -> Chain:
     """The ladder, with a way out of any losing regimes that are never entered."""
     ladder, accounts = model._solved()
-    unused = ~_entered(ladder) & _prospects(accounts)[1].any()
+    unused = ~entered(ladder) & _prospects(accounts)[1].any()
     exits = jnp.where(unused, jnp.abs(ladder.jumps).max(), ladder.exits)
     return Chain(ladder.starts, subgenerator(ladder.jumps, exits), exits)
-
-
-def _entered(ladder: Chain) -> Bool[Array, " m"]:
-    return reachable(ladder.pi != 0, ladder.jumps > 0)
-
-
-def _decay_rate(ladder: Chain) -> Array:
-    """The limit of the hazard rate of start exp(U u) e, by inverse iteration."""
-    times = occupation(ladder.jumps, ladder.exits)[0]
-
-    def slowest(kept: Array) -> Array:
-        def square(power: Array, _: None) -> tuple[Array, None]:
-            power = power / power.sum()
-            return dot(power, power), None
-
-        power, _ = lax.scan(square, jnp.where(kept[:, None] & kept[None], times, 0), length=64)
-        return dot(normalised(power.sum(0)), ladder.exits)
-
-    # A slower phase that is never entered must be left out. Others count in the derivatives.
-    entered = _entered(ladder)
-    own, overall = jax.vmap(slowest)(entered[None] | jnp.array([[False], [True]]))
-    return jnp.where(jnp.abs(overall - own) <= rounding(10**4, own.dtype) * own, overall, own)

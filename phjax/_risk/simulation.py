@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._batching import over_batch
 from .._distributions import PhaseType
+from .._distributions.arguments import with_points
 from .._distributions.jumps import choose, jump
 from .._inputs import Numbers, as_shape, require, without_derivative
-from .checks import with_points
 
 # The reserves after some waits, from those before them and the states of the clock.
 Earn = Callable[[Array, Array, Array], Array]

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
-from phjax._risk.growth import grow
 from risk.cases import CAPITALS, KEY, claims, exponential
 from risk.references import assert_share, central_difference, interest_ruin, storage_ruin
 
 import phjax as ph
+from phjax._risk.reserve_path import grow
 
 
 def premium(below, above, step, interest, x):

@@ -47,7 +47,9 @@ from ._fitting import (
     unconstrain,
 )
 from ._risk import (
+    AggregateLoss,
     CramerLundberg,
+    Layer,
     MarkovModulated,
     RenewalProcess,
     ReserveDependent,
@@ -58,6 +60,7 @@ from ._risk import (
 from ._storage import load, save
 
 __all__ = [
+    "AggregateLoss",
     "CramerLundberg",
     "DiscreteMultivariatePhaseType",
     "DiscretePhaseType",
@@ -65,6 +68,7 @@ __all__ = [
     "GibbsState",
     "HyperPrior",
     "InhomogeneousPhaseType",
+    "Layer",
     "MarkovModulated",
     "MultivariatePhaseType",
     "Observations",

@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+from ._inputs import is_traced
 from ._operations import Arrays, Flags, Operation, substituted
 
 Carry = TypeVar("Carry")
@@ -106,12 +107,66 @@ def repeat(step: Callable[[Array, Carry], tuple[Carry, Array]], carry: Carry, mo
     The carry holds inexact arrays. Unlike `while_loop`, this allows derivatives of every kind.
     """
     leaves, structure = jax.tree.flatten(carry)
-    traced = jax.make_jaxpr(step)(jnp.int32(0), carry)
-    jaxpr = traced.jaxpr
-    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    inputs = [jnp.asarray(x)[None] for x in (*traced.consts, *leaves)]
-    results = _Repeat(ClosedJaxpr(opened, []), len(traced.consts), most)(*inputs)
+    jaxpr, constants = _opened(jax.make_jaxpr(step)(jnp.int32(0), carry))
+    inputs = [jnp.asarray(x)[None] for x in (*constants, *leaves)]
+    results = _Repeat(jaxpr, len(constants), most)(*inputs)
     return jax.tree.unflatten(structure, [x[0] for x in results])
+
+
+def summed(term: Callable[[Array], Carry], count: Array) -> Carry:
+    """The sum of `term(k)` for k below a traced `count`. Reverse mode needs to keep no term."""
+    traced, shapes = jax.make_jaxpr(term, return_shape=True)(jnp.int32(0))
+    jaxpr, constants = _opened(traced)
+    results = _Sum(jaxpr)(*(x[None] for x in (count.astype(jnp.int32), *constants)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), [x[0] for x in results])
+
+
+def _opened(traced: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Array]]:
+    """A function that takes first the traced values which it had closed over; and those values."""
+    jaxpr, moved = traced.jaxpr, [is_traced(value) for value in traced.consts]
+    kept = [not flag for flag in moved]
+    opened = jaxpr.replace(
+        constvars=list(compress(jaxpr.constvars, kept)),
+        invars=[*compress(jaxpr.constvars, moved), *jaxpr.invars],
+    )
+    values = list(compress(traced.consts, moved))
+    return ClosedJaxpr(opened, list(compress(traced.consts, kept))), values
+
+
+@dataclass(frozen=True)
+class _Sum(Operation):
+    """Its inputs are the count, and then the constants of a term."""
+
+    term: ClosedJaxpr
+
+    def shapes(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        members = inputs[0].shape[0]
+        return [jax.ShapeDtypeStruct((members, *x.shape), x.dtype) for x in self.term.out_avals]
+
+    def apply(self, inputs: Arrays, cpu: bool) -> Arrays:
+        return self._total(partial(self._term, inputs), inputs[0], self.shapes(inputs))
+
+    def pull(
+        self, inputs: Arrays, weights: Arrays, wanted: Flags, cpu: bool
+    ) -> tuple[Arrays, Arrays]:
+        varied = tuple(compress(inputs, wanted))
+
+        def both(k: Array) -> Any:
+            terms, back = jax.vjp(lambda *x: self._term(substituted(inputs, wanted, x), k), *varied)
+            return terms, back(list(weights))
+
+        return self._total(both, inputs[0], (self.shapes(inputs), varied))
+
+    def _term(self, inputs: Arrays, k: Array) -> Arrays:
+        return jax.vmap(lambda _, *constants: jaxpr_as_fun(self.term)(*constants, k))(*inputs)
+
+    def _total(self, function: Callable, count: Array, shapes: Any) -> Any:
+        def add(k: Array, sums: Any) -> Any:
+            added = jax.vmap(lambda counts, total, term: total + jnp.where(counts, term, 0))
+            return jax.tree.map(partial(added, k < count), sums, function(k))
+
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return lax.fori_loop(jnp.int32(0), count.max(initial=0), add, zeros)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Roots of increasing functions on the positive half-line, differentiated implicitly."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,26 +26,28 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def find_root(residual: Callable[[Array], Array], guess: Array) -> Array:
+def find_root(residual: Callable[[Array], Array], guess: Array, precision: float = 0.0) -> Array:
     """The x > 0 at which `residual` rises through zero, entry by entry; NaN if none is found.
 
     The residual may be infinite away from the root, and converges fastest if it is roughly linear
     in log x. `guess` only has to be positive. Derivatives of any order follow from the residual's.
+    A noisy residual needs a `precision`: how near it, or log x, has to come.
     """
     return lax.custom_root(
         residual,
         lax.stop_gradient(guess),
-        search_root,
+        partial(search_root, precision=precision),
         lambda slope, change: change / slope(jnp.ones_like(change)),
     )
 
 
-def search_root(residual: Callable[[Array], Array], guess: Array) -> Array:
+def search_root(residual: Callable[[Array], Array], guess: Array, precision: float = 0.0) -> Array:
     """Like `find_root`, with no derivative.
 
     It widens by doubling until the root is bracketed, then closes in by the Anderson-Björck rule.
     """
     info = jnp.finfo(guess.dtype)
+    precision = max(precision, 4 * float(info.eps))
     # Beyond these, guess * exp(trial) is 0 or infinite.
     floor = jnp.log(info.tiny) - jnp.log(guess)
     ceiling = jnp.log(info.max) - jnp.log(guess) - 1
@@ -63,7 +66,7 @@ def search_root(residual: Callable[[Array], Array], guess: Array) -> Array:
         at_low = jnp.where(is_low, value, search.at_low * shrink)
         at_high = jnp.where(is_low, search.at_high * shrink, value)
 
-        tolerance = 4 * info.eps * (1 + jnp.abs(search.trial))
+        tolerance = precision * (1 + jnp.abs(search.trial))
         share = at_low / (at_low - at_high)
         stalled = (search.steps > 12) & (search.steps % 2 == 0)
         share = jnp.where(jnp.isfinite(at_low - at_high) & ~stalled, share, 0.5)
@@ -71,7 +74,7 @@ def search_root(residual: Callable[[Array], Array], guess: Array) -> Array:
         outside = search.trial + jnp.where(is_low, 1.0, -1.0) * (1 + jnp.abs(search.trial))
         trial = jnp.where(jnp.isfinite(high - low), inside, jnp.clip(outside, floor, ceiling))
 
-        found = (jnp.abs(value) <= 4 * info.eps) | (high - low <= 2 * tolerance)
+        found = (jnp.abs(value) <= precision) | (high - low <= 2 * tolerance)
         trial = jnp.where(found, search.trial, trial)
         trial = jnp.where(high <= floor, -jnp.inf, jnp.where(low >= ceiling, jnp.inf, trial))
         trial = jnp.where(search.done, search.trial, jnp.where(jnp.isnan(value), jnp.nan, trial))

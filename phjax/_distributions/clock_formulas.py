@@ -60,7 +60,7 @@ def moment(model: Model, k: int) -> Array:
     zero = jnp.zeros(1, model.base.pi.dtype)
     if k == 0:
         return formulas.moment(model.base, 0) + model._timing.time(zero)[0]
-    return Quadrature.of(model.base._chain, model._timing, k).between(zero, zero + jnp.inf)[0]
+    return Quadrature.of(model.base._chain, model._timing, k).between(zero, None)[0]
 
 
 def variance(model: Model) -> Array:
@@ -74,7 +74,7 @@ def spread(first: Array, second: Array) -> Array:
 
 def stop_loss(model: Model, d: Array) -> Array:
     rule = Quadrature.of(model.base._chain, model._timing)
-    return rule.between(jnp.where(d < 0, 0, d), jnp.full_like(d, jnp.inf)) - jnp.where(d < 0, d, 0)
+    return rule.between(jnp.where(d < 0, 0, d), None) - jnp.where(d < 0, d, 0)
 
 
 def limited_mean(model: Model, limit: Array) -> Array:

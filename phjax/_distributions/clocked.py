@@ -86,11 +86,13 @@ class Clocked(Composite):
 
     def quantile(self, level: Numbers) -> Array:
         """The smallest x >= 0 with `cdf(x)` >= `level`: the value at risk."""
-        return self._at_level(clock_formulas.inverse, level, "level", np.False_)
+        return quantiles.at_levels(clock_formulas.inverse, self, level, "level", np.False_)
 
     def isf(self, probability: Numbers) -> Array:
         """The smallest x >= 0 with `sf(x)` <= `probability`. Tiny ones keep their digits."""
-        return self._at_level(clock_formulas.inverse, probability, "probability", np.True_)
+        return quantiles.at_levels(
+            clock_formulas.inverse, self, probability, "probability", np.True_
+        )
 
     def mean(self) -> Float[Array, "*batch"]:
         """E X, which is infinite unless `tail_index` is above 1."""
@@ -114,7 +116,7 @@ class Clocked(Composite):
 
     def tail_mean(self, level: Numbers) -> Array:
         """The mean of the largest share 1 - `level` of outcomes: the expected shortfall."""
-        return self._at_level(clock_formulas.tail_mean, level, "level")
+        return quantiles.at_levels(clock_formulas.tail_mean, self, level, "level")
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws, of shape `batch_shape + shape`, with pathwise derivatives."""
@@ -135,11 +137,6 @@ class Clocked(Composite):
     def _function(self, x: Numbers, end: int, log: bool) -> Array:
         evaluate: Callable = carefully if log else _plainly
         return evaluate(clock_formulas.function, *with_points(self, x=x), end=end, log=log)
-
-    def _at_level(self, formula: Callable, level: Numbers, name: str, *shared: Any) -> Array:
-        model, level = with_points(self, **{name: level})
-        level = _inputs.level(level, name)
-        return each(formula, model, level, shared=shared, careful=quantiles.needs_care(level))
 
 
 def _plainly(*arguments: Any, **options: Any) -> Array:

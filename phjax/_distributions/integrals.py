@@ -75,33 +75,35 @@ class Quadrature:
         edges = _edges(fastest, decay / (1 + order / power / 200), len(exits))
         return cls(timing, order, tilted, tilt, mass, chain.pi.sum(), edges, finite)
 
-    def between(self, lower: Array, upper: Array, origin: Array | float = 0.0) -> Array:
-        """The integrals of sf d(x - origin)^order, for flat origin <= lower <= upper."""
-        count, edges = len(lower), self.edges
-        a, b = (self._within(x) for x in (lower, upper))
-        after, before = (edges[None] > a[:, None]), (edges[None] < b[:, None])
-        first = jnp.where(after & before, edges[None], jnp.inf).min(1)
-        last = jnp.where(after & before, edges[None], 0).max(1)
-        first, last = (jnp.where((after & before).any(1), edge, b) for edge in (first, last))
-        parts = self._parts(
-            jnp.concatenate([a, last, edges[:-1]]), jnp.concatenate([first, b, edges[1:]]), origin
-        )
-        inner = (after & before)[:, :-1] & (after & before)[:, 1:]
-        total = parts[:count] + parts[count : 2 * count]
-        total += jnp.where(inner, parts[None, 2 * count :], 0).sum(1)
+    def between(self, lower: Array, upper: Array | None, origin: Array | float = 0.0) -> Array:
+        """The integrals of sf d(x - origin)^order, for flat origin <= lower <= upper.
+
+        An `upper` of None is infinity, at half the cost.
+        """
+        count, edges, bounded = len(lower), self.edges, upper is not None
+        upper = jnp.full_like(lower, jnp.inf) if upper is None else upper
+        a, b = self._within(lower), self._within(upper)
+        passed = (edges[None] > a[:, None]) & (edges[None] <= b[:, None])
+        first = jnp.where(passed.any(1), jnp.where(passed, edges[None], jnp.inf).min(1), b)
+        last = jnp.where(passed.any(1), jnp.where(passed, edges[None], 0).max(1), b)
+        panels = [(a, first), *[(last, b)] * bounded, (edges[:-1], edges[1:])]
+        starts, stops = map(jnp.concatenate, zip(*panels, strict=True))
+        partial, whole = jnp.split(self._parts(starts, stops, origin), [(1 + bounded) * count])
+        total = partial.reshape(1 + bounded, count).sum(0)
+        total += jnp.where(passed[:, :-1] & passed[:, 1:], whole[None], 0).sum(1)
 
         flat = self.timing.size(edges[0])
         ends = [jnp.where(x < flat, x, flat) - origin for x in (lower, upper)]
         total += self.at_zero * (ends[1] ** self.order - ends[0] ** self.order)
         # Should the panels end before the integrand does, its integral is not known.
         endless = (upper == jnp.inf) & (lower < jnp.inf)
-        unknown = endless & self.finite & (parts[-1] > 1e-9 * parts[2 * count :].sum())
+        unknown = endless & self.finite & (whole[-1] > 1e-9 * whole.sum())
         overflows = total >= 1e-3 * jnp.finfo(total.dtype).max ** 0.99
         total = jnp.where(overflows | (endless & ~self.finite), jnp.inf, poisoned(total, ~unknown))
         return poisoned(total, ~jnp.isnan(lower + self.mass + flat) & ~jnp.isnan(upper))
 
     def rule(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """For one range: sizes, and weights that take in sf, to integrate any smooth function."""
+        """For one range: sizes, and log weights that take in sf, to integrate a smooth function."""
         a, b = self._within(lower), self._within(upper)
         # The panels are laid anew, so that the last ends at the upper bound and none is wasted.
         place = jnp.interp(jnp.log(jnp.stack([a, b])), jnp.log(self.edges), self._places)

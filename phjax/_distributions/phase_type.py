@@ -79,11 +79,11 @@ class PhaseType(Absorbing):
 
     def quantile(self, level: Numbers) -> Array:
         """The smallest x >= 0 with `cdf(x)` >= `level`: the value at risk."""
-        return self._inverse(self._level(level), of_sf=False)
+        return quantiles.at_levels(quantiles.inverse, self, level, "level", np.False_)
 
     def isf(self, probability: Numbers) -> Array:
         """The smallest x >= 0 with `sf(x)` <= `probability`. Tiny ones keep their digits."""
-        return self._inverse(self._level(probability, "probability"), of_sf=True)
+        return quantiles.at_levels(quantiles.inverse, self, probability, "probability", np.True_)
 
     def mean(self) -> Float[Array, "*batch"]:
         """E X = pi (-T)^-1 e."""
@@ -115,8 +115,7 @@ class PhaseType(Absorbing):
 
     def tail_mean(self, level: Numbers) -> Array:
         """The mean of the largest share 1 - `level` of outcomes: the expected shortfall."""
-        level = self._level(level)
-        return self._at(quantiles.tail_mean, level, "level", careful=quantiles.needs_care(level))
+        return quantiles.at_levels(quantiles.tail_mean, self, level, "level")
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws, of shape `batch_shape + shape`.
@@ -154,9 +153,3 @@ class PhaseType(Absorbing):
             if not log or not np.asarray(lost).any():
                 return values
         return each(formulas.function, model, x, end=end, log=log, careful=True).values
-
-    def _inverse(self, level: Array, of_sf: bool) -> Array:
-        careful = quantiles.needs_care(level)
-        return self._at(
-            quantiles.inverse, level, "level", shared=(np.bool_(of_sf),), careful=careful
-        )

@@ -11,12 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .. import _inputs
 from .._batching import over_batch
+from .._calls import each
 from .._expm import ABSORBED, DENSITY, SURVIVAL, Chain, flow
-from .._inputs import is_traced, on_host, poisoned
+from .._inputs import Numbers, is_traced, on_host, poisoned
 from .._linear import logarithm
 from .._roots import search_root
 from .absorbing import Absorbing
+from .arguments import with_points
 from .events import ends
 from .formulas import moment, stop_loss
 
@@ -27,6 +30,13 @@ def needs_care(levels: Array) -> bool:
         return True
     levels = on_host(levels)
     return bool(((levels > 0) & (levels < np.finfo(levels.dtype).tiny ** 0.5)).any())
+
+
+def at_levels(formula: Callable, model: Any, level: Numbers, name: str, *shared: Any) -> Array:
+    """`each` for a formula that takes probabilities, and whether they need care."""
+    model, level = with_points(model, **{name: level})
+    level = _inputs.level(level, name)
+    return each(formula, model, level, shared=shared, careful=needs_care(level))
 
 
 def inverse(model: Absorbing, level: Array, of_sf: Any, careful: bool) -> Array:

@@ -15,13 +15,14 @@ def capital_for(
     probability: Float[Array, " k"],
     at_zero: Float[Array, ""],
     at_infinity: Float[Array, ""],
-    guess: Float[Array, ""],
+    guess: Float[Array, "#k"],
+    precision: float = 0.0,
 ) -> Float[Array, " k"]:
     """The least u >= 0 with ruin at most `probability`, for a curve with these limits.
 
     Where the limits are equal the answer needs no curve, and `log_ruin` may be any finite one.
     """
-    start = lax.stop_gradient(jnp.full_like(probability, guess))
+    start = lax.stop_gradient(jnp.broadcast_to(guess, probability.shape))
     first = lax.stop_gradient(jnp.log(jnp.where(at_zero > 0, at_zero, 1)))
     goal = jnp.log(jnp.where(probability > 0, probability, 1))
     inside = (probability > at_infinity) & (probability < at_zero) & (goal < first)
@@ -35,4 +36,4 @@ def capital_for(
     hopeless = (probability <= at_infinity) & (probability < at_zero)
     edge = jnp.where(hopeless, jnp.inf, jnp.zeros_like(probability))
     edge = poisoned(edge, ~jnp.isnan(probability + at_zero + guess))
-    return jnp.where(inside, find_root(residual, start), edge)
+    return jnp.where(inside, find_root(residual, start, precision), edge)

@@ -35,9 +35,9 @@ def waits(value: Any, name: str) -> PhaseType:
     return eqx.tree_at(lambda law: law.pi, value, poisoned(pi, mass[..., None] > 0))
 
 
-def rates(value: Numbers, name: str, like: PhaseType) -> Array:
+def rates(value: Numbers, name: str, like: Any) -> Array:
     """`value` as an array at least as precise as a law, required to be finite and not negative."""
-    return nonnegative(as_float(value, name, like.pi.dtype), name)
+    return nonnegative(as_float(value, name, jax.tree.leaves(like)[0].dtype), name)
 
 
 def solvent(capital: Array) -> Array:

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._distributions import PhaseType
 from .._distributions.arguments import aligned
 from .._distributions.formulas import sojourns
 from .._expm import Chain
 from .._inputs import Numbers
 from .._linear import dot, subgenerator
-from .checks import law, rates
+from .checks import rates
 from .constant_premium import ConstantPremium
 from .fluid import Accounts, Fluid
+from .layer import Claims, any_claims
 from .simulation import Clock, poisson_clock, steadily
 
 
@@ -21,7 +21,7 @@ class CramerLundberg(ConstantPremium):
     The arguments broadcast to one `batch_shape`, so posterior draws make a batch of models.
 
     Args:
-        claims: The law of a claim's size.
+        claims: The law of a claim's size: a `PhaseType`, a law on a clock, or a `Layer`.
         arrival_rate: The expected number of claims in a unit of time.
         premium_rate: The income in a unit of time.
 
@@ -34,8 +34,8 @@ class CramerLundberg(ConstantPremium):
     arrival_rate: Float[Array, "*batch"]
     premium_rate: Float[Array, "*batch"]
 
-    def __init__(self, claims: PhaseType, arrival_rate: Numbers, premium_rate: Numbers = 1.0):
-        claims = law(claims, "claims")
+    def __init__(self, claims: Claims, arrival_rate: Numbers, premium_rate: Numbers = 1.0):
+        claims = any_claims(claims)
         self.claims, self.arrival_rate, self.premium_rate = aligned(
             claims=(claims, 0),
             arrival_rate=(rates(arrival_rate, "arrival_rate", claims), 0),

@@ -6,6 +6,8 @@ binomial averages, with as many terms as the case needs.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,10 +22,9 @@ from .._expm import Chain, flow
 from .._inputs import is_traced, poisoned
 from .._linear import dot, in_value
 from .._loops import in_blocks, repeat
-from . import ruin
 from .fluid import Fluid, FluidModel, find_ladder
 
-_BLOCK = 2**15
+_BLOCK = 2**12
 _STRIDE = 8
 _MOST_STRIDES = 1024
 _ORDER = 15
@@ -38,16 +39,29 @@ class _Series(NamedTuple):
     drift: Float[Array, " k"]
 
 
-def ruin_by(model: FluidModel, capital: Array, horizon: Array) -> Array:
-    """P(ruin by `horizon`) for every model, at every pair of the two broadcast arguments."""
+def ruin_by(
+    model: FluidModel,
+    capital: Array,
+    horizon: Array,
+    ultimate: Callable,
+    invert: Callable,
+    work: int,
+) -> Array:
+    """P(ruin by `horizon`) for every model, at every pair of the two broadcast arguments.
+
+    `invert(member, capitals, horizon)` finds it for finite arguments that are not negative, and
+    takes as much room as `work` points.
+    """
     # Unless a horizon is infinite, ultimate ruin is only a bound, and its derivative goes unused.
     finite = not is_traced(horizon) and np.isfinite(horizon).all()
     arguments = lax.stop_gradient((model, capital)) if finite else (model, capital)
-    return _ruin_by(model, capital, horizon, each(ruin.probability, *arguments))
+    return _ruin_by(model, capital, horizon, each(ultimate, *arguments, work=work), invert, work)
 
 
-@jax.jit
-def _ruin_by(model: FluidModel, capital: Array, horizon: Array, ever: Array) -> Array:
+@partial(jax.jit, static_argnames=("invert", "work"))
+def _ruin_by(
+    model: FluidModel, capital: Array, horizon: Array, ever: Array, invert: Callable, work: int
+) -> Array:
     shape = jnp.broadcast_shapes(capital.shape, horizon.shape)
     sizes = (1,) * (len(shape) - horizon.ndim) + horizon.shape
     # Capitals that share a horizon share its ladders, so they go in one row.
@@ -57,10 +71,10 @@ def _ruin_by(model: FluidModel, capital: Array, horizon: Array, ever: Array) -> 
     rows = capitals.reshape(horizon.size, row)
 
     def at_points(member: FluidModel) -> Array:
-        values = _by_rows(member, rows, horizon.ravel())
+        values = _by_rows(partial(invert, member), rows, horizon.ravel(), work)
         return values.reshape(capitals.shape).transpose(np.argsort(order).tolist())
 
-    values = over_batch(at_points, model.batch_shape, model, points=_STRIDE * rows.size)
+    values = over_batch(at_points, model.batch_shape, model, points=_STRIDE * (rows.size + work))
     ever = ever.reshape(model.batch_shape + (1,) * (len(shape) - capital.ndim) + capital.shape)
     values = in_value(jnp.clip(values, 0, ever), values)
     values = jnp.where(capital < 0, 1, jnp.where(capital == jnp.inf, 0, values))
@@ -69,26 +83,23 @@ def _ruin_by(model: FluidModel, capital: Array, horizon: Array, ever: Array) -> 
 
 
 def _by_rows(
-    model: FluidModel, capitals: Float[Array, "h k"], horizons: Float[Array, " h"]
+    invert: Callable, capitals: Float[Array, "h k"], horizons: Float[Array, " h"], work: int
 ) -> Float[Array, "h k"]:
     """Arguments that are negative or infinite count as zero."""
     if capitals.size == 0:
         return capitals
-    fluid = model._fluid()
-    states = len(fluid.start)
 
     def row(capitals: Array, horizon: Array) -> Array:
-        return in_blocks(lambda part: _invert(fluid, part, horizon), (capitals,), _BLOCK // states)
+        return in_blocks(lambda part: invert(part, horizon), (capitals,), _BLOCK)
 
     finite = [jnp.where((x >= 0) & (x < jnp.inf), x, 0) for x in (capitals, horizons)]
-    size = max(_BLOCK // (states * (capitals.shape[1] + states)), 1)
+    size = max(_BLOCK // (capitals.shape[1] + 16 + work), 1)
     return in_blocks(jax.vmap(row), tuple(finite), size)
 
 
-def _invert(
-    fluid: Fluid, capitals: Float[Array, " k"], horizon: Float[Array, ""]
-) -> Float[Array, " k"]:
+def invert(model: FluidModel, capitals: Float[Array, " k"], horizon: Float[Array, ""]) -> Array:
     """P(ruin by `horizon`), for finite non-negative arguments. NaN where it does not converge."""
+    fluid = model._fluid()
     eps = float(jnp.finfo(capitals.dtype).eps)
     # The series is off by exp(-damping), and magnifies rounding by exp(damping / 2).
     damping = -0.6 * math.log(eps)

@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._batching import over_batch
-from .._distributions import PhaseType
 from .._distributions.arguments import with_points
 from .._distributions.jumps import choose, jump
 from .._inputs import Numbers, as_shape, require, without_derivative
+from .severity import Severity
 
 # The reserves after some waits, from those before them and the states of the clock.
 Earn = Callable[[Array, Array, Array], Array]
@@ -40,7 +40,8 @@ class _Paths(NamedTuple):
     time: Float[Array, " paths"]
     reserve: Float[Array, " paths"]
     state: Int[Array, " paths"]
-    phase: Int[Array, " paths"]  # Of the claim being paid, and p between claims.
+    phase: Int[Array, " paths"]  # Of the claim being drawn, and p between claims.
+    spent: Float[Array, " paths"]  # The time that its chain has run.
     running: Bool[Array, " paths"]
 
 
@@ -98,7 +99,9 @@ def _simulate(
     def run(member: Any, key: PRNGKeyArray) -> Array:
         is_nan = sum(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(member)) > 0
         start = jnp.where(is_nan, jnp.nan, capitals)
-        times = _times_of_ruin(key, member.claims, member._clock(*shared), start, horizons)
+        times = _times_of_ruin(
+            key, Severity.of(member.claims), member._clock(*shared), start, horizons
+        )
         return times.reshape(capital.shape + shape)
 
     keys = jax.random.split(key, model.batch_shape)
@@ -106,9 +109,9 @@ def _simulate(
 
 
 def _times_of_ruin(
-    key: PRNGKeyArray, claims: PhaseType, clock: Clock, capital: Array, horizon: Array
+    key: PRNGKeyArray, claims: Severity, clock: Clock, capital: Array, horizon: Array
 ) -> Array:
-    states, phases, chain = len(clock.start), claims.phases, claims._chain
+    states, phases, chain = len(clock.start), len(claims.chain.exits), claims.chain
     clock_moves = jnp.hstack([clock.quiet_moves, clock.claim_moves])
 
     def is_running(time: Array, reserve: Array) -> Array:
@@ -128,18 +131,19 @@ def _times_of_ruin(
         reserve = clock.earn(paths.reserve, jnp.where(time <= horizon, wait, 0), paths.state)
         # A premium function may have closed over what is being differentiated.
         reserve = without_derivative(reserve, "`simulate`")
-        reserve -= jnp.where(paying, part, 0)
+        spent, complete = jnp.where(paying, paths.spent + part, 0), paying & (following == phases)
+        reserve -= jnp.where(complete, claims.claim(claims.timing.size(spent)), 0)
 
         move = choose(for_clock, clock_moves, paths.state)
         state = jnp.where(waiting, move % states, paths.state)
         advances = paying | (waiting & (move >= states))
         phase = jnp.where(advances, following, paths.phase)
-        return _Paths(key, time, reserve, state, phase, is_running(time, reserve))
+        return _Paths(key, time, reserve, state, phase, spent, is_running(time, reserve))
 
     key, subkey = jax.random.split(key)
     time, first = jnp.zeros_like(capital), jnp.zeros(len(capital), jnp.int32)
     state = choose(jax.random.uniform(subkey, time.shape, time.dtype), clock.start[None], first)
-    paths = _Paths(key, time, capital, state, first + phases, is_running(time, capital))
+    paths = _Paths(key, time, capital, state, first + phases, time, is_running(time, capital))
     paths = lax.while_loop(lambda paths: paths.running.any(), step, paths)
     times = jnp.where((paths.reserve < 0) & (paths.time <= horizon), paths.time, jnp.inf)
     return jnp.where(jnp.isnan(paths.reserve) | jnp.isnan(horizon), jnp.nan, times)

@@ -21,7 +21,7 @@ from .plain import RADIX
 # accelerator needs enough to keep busy, and waits for the host at every trip of a loop.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**13, 2**21
 _TABLE_DIGITS = 5
-_LITTLE_WORK = 2**17
+_LITTLE_WORK = 2**15
 _MANY_POINTS = 2048
 
 
@@ -104,7 +104,7 @@ class Kernel(Operation):
         lanes = 1 if cpu and members < 4 else lanes
 
         # Squaring costs more for each point, but less for each chain, and compiles sooner.
-        few = count == 1 or members * count * states**3 <= _LITTLE_WORK
+        few = count == 1 or (members * count <= 64 and members * count * states**3 <= _LITTLE_WORK)
         tabled = not few and count >= 32 and count * members >= _MANY_POINTS
         digits = min(round(math.log(count, RADIX)), _TABLE_DIGITS) if tabled else 0
         size = max(numbers // (lanes * states), 128)

@@ -27,7 +27,7 @@ from .spectrum import Samples, Spectrum, like
 
 @dataclass(frozen=True)
 class Ladder:
-    """The claims, how many arrive while one unit is earned, and the chance of a first ladder height.
+    """The claims, how many arrive while one unit is earned, and the chance of a ladder height.
 
     Under certain ruin the latter two are replaced by harmless ones.
     """

@@ -115,7 +115,7 @@ class Severity:
         return self.between(jnp.zeros_like(self.share)[None], None, order)[0]
 
     def weighted_sizes(self) -> tuple[Array, Array]:
-        """Sizes x and logarithms of weights w, so that the sum of w g(x) is the integral of sf g."""
+        """Sizes x and log weights w, so that the sum of w g(x) is the integral of sf g."""
         rule = Quadrature.of(self.chain, self.timing)
         bottom, top = self.attachment, self.attachment + self.limit
         losses, logs = rule.rule(bottom, top)
@@ -126,7 +126,7 @@ class Severity:
 
 
 def scaled(values: Array, factor: Array) -> Array:
-    """The products, of which an infinite one leaves the derivative in the positive factor finite."""
+    """The products with a positive factor, in which an infinite one has no derivative."""
     endless = jnp.isinf(values)
     return jnp.where(
         endless, lax.stop_gradient(values * factor), jnp.where(endless, 0, values) * factor

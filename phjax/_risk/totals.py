@@ -52,7 +52,7 @@ class Total:
         return jnp.floor(lax.stop_gradient(x / self.step) * (1 + rounding(1, x.dtype)))
 
     def series(self, samples: Samples, spectrum: Spectrum, span: Array, singles: bool) -> Series:
-        """The transform of `sf`, less the atoms, and if `singles`, the totals with one other claim."""
+        """The transform of `sf`, less the atoms; if `singles`, less those plus one claim too."""
         count, s = self.count, spectrum.s
         w, free = s * spectrum.transform, like(self.paid - self.capped, s)
         rest, d = count.some(w), jnp.zeros_like(s)

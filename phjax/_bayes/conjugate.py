@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betaln, gammaln, logsumexp, xlogy
+from jax.scipy.special import betaln, gammaln, log_ndtr, logsumexp, ndtri, xlogy
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._batching import over_batch
@@ -17,68 +18,104 @@ from .._distributions import PhaseType
 from .._expm import Chain
 from .._inputs import poisoned
 from .._linear import diagonal, rounding, with_diagonal
-from .records import Statistics
-from .variates import gammas
+from .clock import Clock, Law, base_of, clock_prior, in_unit_of, is_cut, law_of, parts_of
+from .paths import Statistics
+from .variates import Key, gammas, own_keys, uniforms
 
 
-def model_of(weights: Float[Array, " s"], rates: Float[Array, "p p"]) -> PhaseType:
-    """The distribution with these rates, whose starts and then atom go by `weights`."""
+def least_exits(rates: Float[Array, "p p"]) -> Float[Array, " p"]:
+    """T alone must give the law again, and holds an exit rate only as a difference. One lost to
+    rounding could trap the process."""
+    return 2 * rounding(len(rates), rates.dtype) * rates.sum(1)
+
+
+def chain_of(weights: Float[Array, " s"], rates: Float[Array, "p p"]) -> Chain:
+    """The chain with these rates, whose starts and then atom go by `weights`."""
     valid = jnp.isfinite(weights.sum() + rates.sum())
-    # T alone must give the law again, and holds an exit rate only as a difference. One lost to
-    # rounding could trap the process.
-    least = 2 * rounding(len(rates), rates.dtype) * rates.sum(1)
-    exits = jnp.where(diagonal(rates) > 0, jnp.maximum(diagonal(rates), least), 0)
-    chain = Chain.of(weights, rates, exits)
-    return PhaseType._of(jax.tree.map(partial(poisoned, valid=valid), chain))
+    exits = jnp.where(diagonal(rates) > 0, jnp.maximum(diagonal(rates), least_exits(rates)), 0)
+    return jax.tree.map(partial(poisoned, valid=valid), Chain.of(weights, rates, exits))
+
+
+def shapes_of(prior: Any) -> Array:
+    """The shapes of the gamma priors: of the weights of the starts, and then of the rates."""
+    return jnp.concatenate([prior.beta, prior.atom[None], prior.nu.ravel()])
 
 
 def update(
-    key: PRNGKeyArray, prior: Any, model: PhaseType, zeta: Array, seen: Statistics
-) -> tuple[PhaseType, Array]:
-    """The next distribution and zeta, given the paths: step 3 of Algorithms 3.2 and 3.3."""
-    weights = jnp.append(prior.beta, prior.atom)
-    shapes = [
-        jnp.where(a > 0, a + n, a) for a, n in ((weights, seen.starts), (prior.nu, seen.jumps))
-    ]
+    key: Key, prior: Any, chain: Chain, zeta: Array, seen: Statistics | None
+) -> tuple[Key, Chain, Array]:
+    """The next chain and zeta, given the paths: step 3 of Algorithms 3.2 and 3.3.
+
+    Without paths, only zeta moves.
+    """
+    shapes = shapes_of(prior)
+    if seen is not None:
+        counts = jnp.append(seen.starts, seen.jumps).astype(shapes.dtype)
+        shapes = jnp.where(shapes > 0, shapes + counts, 0)
     if hasattr(prior, "zeta"):
-        weights, rates = _gammas(key, *shapes)
-        zeta = prior.zeta
+        (key, weights, rates), zeta = _gammas(key, prior, shapes), prior.zeta
     else:
-        weights, rates, theta, next_zeta = _gammas(
-            key, *shapes, prior.r + prior.c, prior.r + prior.nu.sum(1)
-        )
-        zeta = next_zeta / (theta / (zeta + prior.d) - diagonal(model.T))
-    return model_of(weights, rates / (zeta + seen.times)[:, None]), zeta
+        more = prior.r + prior.c, prior.r + prior.nu.sum(1)
+        key, weights, rates, theta, next_zeta = _gammas(key, prior, shapes, *more)
+        zeta = next_zeta / (theta / (zeta + prior.d) - diagonal(chain.jumps))
+    if seen is not None:
+        chain = chain_of(weights, rates / (zeta + seen.times)[:, None])
+    return key, chain, zeta
 
 
 @partial(jax.jit, static_argnames="shape")
-def sample(key: PRNGKeyArray, prior: Any, shape: tuple[int, ...]) -> PhaseType:
+def sample(key: PRNGKeyArray, prior: Any, shape: tuple[int, ...]) -> Law:
     """Independent draws from the prior."""
 
-    def one(key: PRNGKeyArray) -> PhaseType:
-        shapes = jnp.append(prior.beta, prior.atom), prior.nu
+    def one(key: Key) -> Law:
         if hasattr(prior, "zeta"):
-            (weights, rates), zeta = _gammas(key, *shapes), prior.zeta
+            (key, weights, rates), zeta = _gammas(key, prior, shapes_of(prior)), prior.zeta
         else:
-            weights, rates, theta, zeta = _gammas(key, *shapes, prior.c, prior.r)
+            key, weights, rates, theta, zeta = _gammas(
+                key, prior, shapes_of(prior), prior.c, prior.r
+            )
             zeta = zeta / (theta / prior.d)
-        return model_of(weights, rates / zeta[:, None])
+        chain = chain_of(weights, rates / zeta[:, None])
+        if prior.tail is None:
+            return law_of(chain, None)
+        _, deviations, free = clock_prior(prior)
+        u = uniforms(key, (2,), zeta.dtype)[1].clip(max=1 - jnp.finfo(zeta.dtype).epsneg)
+        offsets = -deviations * ndtri(u * jnp.exp(_log_kept(prior)))
+        return law_of(chain, Clock.at(jnp.where(free, offsets, 0), prior))
 
-    return over_batch(one, shape, jax.random.split(key, shape), points=prior.nu.size)
+    return over_batch(one, shape, own_keys(key, shape), points=prior.nu.size)
 
 
-def _gammas(key: PRNGKeyArray, *shapes: Array) -> list[Array]:
-    """Gamma numbers of rate 1 for several arrays of shapes, drawn together."""
-    _, flat = gammas(key, jnp.concatenate([shape.ravel() for shape in shapes]))
-    parts = jnp.split(flat, np.cumsum([shape.size for shape in shapes[:-1]]))
-    return [part.reshape(shape.shape) for part, shape in zip(parts, shapes, strict=True)]
+def _log_kept(prior: Any) -> Float[Array, " 2"]:
+    """The log of the allowed share of the log-normal laws of the unit and the power."""
+    medians, deviations, _ = clock_prior(prior)
+    return jnp.where(
+        np.array([False, is_cut(prior.tail)]), log_ndtr(jnp.log(medians) / deviations), 0
+    )
+
+
+def _gammas(key: Key, prior: Any, shapes: Array, *more: Array) -> list[Array]:
+    """The next key, and gamma numbers of rate 1 for the starts, rates and any `more` shapes."""
+    key, flat = gammas(key, jnp.concatenate([shapes, *more]))
+    sizes = [len(prior.nu) + 1, prior.nu.size, *map(len, more)]
+    weights, rates, *others = jnp.split(flat, np.cumsum(sizes[:-1]))
+    return [key, weights, rates.reshape(prior.nu.shape), *others]
 
 
 @jax.jit
-def log_prob(prior: Any, distribution: PhaseType) -> Array:
+def log_prob(prior: Any, distribution: Law) -> Array:
     """The log density of the prior at each member of a batch."""
 
-    def one(model: PhaseType) -> Array:
+    def one(law: Law) -> Array:
+        law, factor = in_unit_of(prior, law)
+        if (clock := parts_of(law)[1]) is None:
+            return of_base(base_of(law))
+        (medians, deviations, free), logs = clock_prior(prior), jnp.log(clock.values)
+        own = norm.logpdf(logs, jnp.log(medians), deviations) - logs - _log_kept(prior)
+        rates = (prior.nu > 0).sum(dtype=logs.dtype)
+        return of_base(base_of(law)) + own.sum(where=free) + rates * jnp.log(factor)
+
+    def of_base(model: PhaseType) -> Array:
         beta, leaving = jnp.append(prior.beta, prior.atom), -diagonal(model.T)
         # The atom and the exit rates are differences, which read as zero below this share.
         unseen = rounding(model.phases, model.T.dtype)
@@ -111,7 +148,8 @@ def _log_decay(prior: Any, leaving: Float[Array, " p"]) -> Float[Array, " p"]:
     mode = jnp.where(linear > 0, 2 * a / root, root / (2 * z))
     width = jax.lax.stop_gradient(1 / jnp.sqrt(1 + z * mode + b * mode / (1 + mode) ** 2))
     t, spacing = np.linspace(-8, 8, 801, retstep=True, dtype=leaving.dtype)
-    s = jax.lax.stop_gradient(jnp.log(mode)) + width * np.sinh(t)[:, None]
-    log_terms = a * s - jnp.exp(jnp.minimum(s + jnp.log(z), 50)) - b * jax.nn.softplus(s)
-    integral = logsumexp(log_terms + jnp.log(float(spacing) * width * np.cosh(t)[:, None]), 0)
+    s = jax.lax.stop_gradient(jnp.log(mode))[None] + width[None] * np.sinh(t)[:, None]
+    decay = jnp.exp(jnp.minimum(s + jnp.log(z)[None], 50))
+    log_terms = a[None] * s - decay - b[None] * jax.nn.softplus(s)
+    integral = logsumexp(log_terms + jnp.log(float(spacing) * width[None] * np.cosh(t)[:, None]), 0)
     return n * jnp.log(prior.d) + integral - betaln(prior.r, prior.c)

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from .._distributions import PhaseType
+from .._data import Rows
+from .._expm import Chain
 from .._inputs import poisoned
 from .._linear import diagonal, with_diagonal
-from .records import Records, Statistics
-from .variates import pick, uniforms
+from .paths import Statistics
+from .variates import Key, pick, uniforms
 
 # The jumps that one step of all paths may take, about two seconds' worth, and more for each path.
 _PATIENCE = 2**25
@@ -43,7 +44,7 @@ class Paths(eqx.Module):
 class _Tries(NamedTuple):
     """Paths of the unconditioned process, one a lane. Phase p is absorption."""
 
-    key: PRNGKeyArray
+    key: Key
     effort: Float[Array, ""]
     running: Bool[Array, " lanes"]
     clock: Float[Array, " lanes"]
@@ -61,19 +62,21 @@ def no_paths(count: int, phases: int, steps: int, dtype: jnp.dtype) -> Paths:
 
 
 def metropolis_statistics(
-    key: PRNGKeyArray, model: PhaseType, records: Records, paths: Paths
-) -> tuple[PRNGKeyArray, Statistics, Paths, Float[Array, ""]]:
+    key: Key, model: Chain, rows: Rows, paths: Paths
+) -> tuple[Key, Statistics, Paths, Float[Array, ""]]:
     """Move every path. Returns their statistics, themselves and the share of accepted proposals.
 
     The times are NaN if the proposals took too long.
     """
     count, phases = paths.times.shape
     lanes = min(max(count, 64), 2048)
-    index = jnp.repeat(jnp.arange(len(records.x)), records.counts, total_repeat_length=count)
-    live = jnp.arange(count) < records.counts.sum()
-    x, exact = records.x[index], records.exact[index]
-    width = jnp.zeros_like(x) if records.width is None else records.width[index]
-    exits = jnp.append(model.exit_rates, 0)
+    weights = jnp.where(rows.is_zero, 0, rows.weights)
+    index = jnp.repeat(jnp.arange(len(rows)), weights.astype(jnp.int32), total_repeat_length=count)
+    live = jnp.arange(count, dtype=weights.dtype) < weights.sum()
+    lower, upper = rows.lower[index], rows.upper[index]
+    x, exact = jnp.maximum(lower, 0), lower == upper
+    width = jnp.where(upper < jnp.inf, upper - x, 0)
+    exits = jnp.append(model.exits, 0)
     patience = float(paths.steps * (_PATIENCE + _ALLOWANCE * count))
 
     def one_round(state: tuple) -> tuple:
@@ -84,7 +87,7 @@ def metropolis_statistics(
         key, u = uniforms(key, (2, lanes), x.dtype)
         tries = _simulate(key, u[0], model, (x + width)[owner], effort, patience)
         absorbed = tries.last == phases
-        in_interval = absorbed & ((tries.clock > x[owner]) | (x[owner] == 0))
+        in_interval = absorbed & ((tries.clock > x[owner]) | (lower[owner] < 0))
         fits = ~tries.running & jnp.where(width[owner] > 0, in_interval, ~absorbed)
         lane = jnp.arange(lanes)
         proposed = lane == jnp.full(count, lanes).at[owner].min(jnp.where(fits, lane, lanes))[owner]
@@ -98,10 +101,18 @@ def metropolis_statistics(
         counted = proposed & (current | ~exact[owner])
         paths = _replace(paths, jnp.where(accept, owner, count), x[owner], tries)
         remaining = remaining.at[owner].add(-counted.astype(jnp.int32))
-        return tries.key, tries.effort, paths, remaining, accepted + (accept & counted).sum()
+        return (
+            tries.key,
+            tries.effort,
+            paths,
+            remaining,
+            accepted + (accept & counted).sum(dtype=x.dtype),
+        )
 
-    proposals = (live * jnp.where(exact, paths.steps, 1)).astype(jnp.int32)
-    valid = jnp.isfinite(model.pi.sum() + model.T.sum() + x.sum()) & (records.counts.sum() <= count)
+    proposals = jnp.where(live, jnp.where(exact, paths.steps, 1), 0).astype(jnp.int32)
+    valid = jnp.isfinite(model.pi.sum() + model.jumps.sum() + x.sum() + weights.sum()) & (
+        weights.sum() <= count
+    )
     zero = jnp.zeros((), x.dtype)
     key, effort, paths, _, accepted = lax.while_loop(
         lambda state: valid & (state[1] < patience) & (state[3] > 0).any(),
@@ -115,15 +126,15 @@ def metropolis_statistics(
         times=poisoned(paths.times.sum(0, where=live[:, None]), finished),
         jumps=paths.jumps.sum(0, jnp.int32, where=live[:, None, None]) + jnp.diag(ends),
     )
-    return key, statistics, paths, accepted / jnp.maximum(proposals.sum(), 1)
+    return key, statistics, paths, accepted / jnp.maximum(proposals.sum(dtype=x.dtype), 1)
 
 
 def _simulate(
-    key: PRNGKeyArray, u: Array, model: PhaseType, horizon: Array, effort: Array, patience: float
+    key: Key, u: Array, model: Chain, horizon: Array, effort: Array, patience: float
 ) -> _Tries:
     """Run the process in each lane until it is absorbed or reaches its horizon."""
-    lanes, phases = len(horizon), model.phases
-    leaving, rates = -diagonal(model.T), with_diagonal(model.T, model.exit_rates)
+    lanes, phases = len(horizon), len(model.exits)
+    leaving, rates = -diagonal(model.jumps), with_diagonal(model.jumps, model.exits)
 
     def jump(tries: _Tries) -> _Tries:
         key, u = uniforms(tries.key, (2, lanes), horizon.dtype)
@@ -143,7 +154,7 @@ def _simulate(
             jumps=tries.jumps.at[jnp.arange(lanes), here, there].add(moves.astype(jnp.int32)),
         )
 
-    first = pick(u, jnp.broadcast_to(jnp.append(model.pi, model.atom), (lanes, phases + 1)))
+    first = pick(u, jnp.broadcast_to(model.starts, (lanes, phases + 1)))
     empty = no_paths(lanes, phases, 0, horizon.dtype)
     clock = jnp.zeros_like(horizon)
     start = _Tries(

@@ -1,36 +1,83 @@
 """Where a chain starts."""
 
+from typing import Any
+
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float
 
-from .._data import Observations
-from .._distributions import PhaseType
-from .conjugate import model_of
-from .priors import AbstractPrior
-from .records import average
-from .variates import uniforms
+from .. import _inputs
+from .._data import Rows
+from .._distributions.arguments import promoted
+from .._expm import Chain
+from .clock import Clock, Law, base_of, clock_prior, law_of, moved, parts_of, require_law, tail_of
+from .conjugate import chain_of
+from .likelihood import average
 
 
-def first_distribution(key: PRNGKeyArray, prior: AbstractPrior, data: Observations) -> PhaseType:
-    """A random model near the canonical form, whose phases span the scales of the data.
+def first_law(u: Float[Array, "p+3 p+1"], prior: Any, rows: Rows) -> Law:
+    """A model near the canonical form whose phases span the data's scales, from uniform numbers.
 
     The paper starts from the prior, but a chain then takes thousands of sweeps to find a slow
-    phase for the tail, or to line its phases up. Here the slowest phase lasts variance / mean and
-    the fastest the geometric mean over p. For Erlang data both are the length of one stage.
+    phase for the tail, or to line its phases up.
     """
-    assert prior.nu is not None
-    phases, mean = len(prior.beta), average(data)
-    spread = average(data, lambda x: (x / mean - 1) ** 2)
-    slowest = mean * jnp.maximum(spread, 1 / phases)
-    fastest = mean * jnp.exp(average(data, lambda x: jnp.log(x / mean))) / phases
-    _, u = uniforms(key, (phases + 2, phases + 1), mean.dtype)
+    phases, clock = (
+        len(prior.beta),
+        None if prior.tail is None else _first_clock(u[-3], prior, rows),
+    )
+    slowest, fastest = _scales(moved(rows, clock), phases)
     # A chain with one entrance must have its fast phases first, and one with a single exit last.
-    place = jnp.linspace(0, 1, phases, dtype=mean.dtype)
-    place = jnp.where((prior.beta > 0).sum() > 1, place, 1 - place)
-    lasts = slowest ** (1 - place) * fastest**place * 2 ** (2 * u[-1, :-1] - 1)
-    lasts = jnp.where(mean > 0, lasts, 1)
+    place = np.linspace(0, 1, phases, dtype=u.dtype)
+    order = jnp.where((prior.beta > 0).sum() > 1, place, 1 - place)
+    lasts = slowest ** (1 - order) * fastest**order * 2 ** (2 * u[-1, :-1] - 1)
+    along, free = np.eye(phases, k=1, dtype=u.dtype), (prior.nu > 0).astype(u.dtype)
+    along[-1, -1] = 1
+    ways = free * (along + u[:phases, :phases] / free.sum(1, keepdims=True) / 4)
+    weights = jnp.where(jnp.append(prior.beta, prior.atom) > 0, u[-2] + 0.1, 0)
+    return law_of(chain_of(weights, ways / (ways.sum(1) * lasts)[:, None]), clock)
 
-    along = jnp.eye(phases, k=1, dtype=mean.dtype).at[-1, -1].set(1)
-    ways = (prior.nu > 0) * (along + u[:phases, :phases] / (prior.nu > 0).sum(1, keepdims=True) / 4)
-    weights = (jnp.append(prior.beta, prior.atom) > 0) * (u[-2] + 0.1)
-    return model_of(weights, ways / (ways.sum(1) * lasts)[:, None])
+
+def _first_clock(u: Array, prior: Any, rows: Rows) -> Clock:
+    """Near the medians of the prior. An exponential clock must not race through the data."""
+    medians, deviations, free = clock_prior(prior)
+    offsets = jnp.minimum(deviations, np.array([1, 0.3], u.dtype)) * (2 * u[:2] - 1)
+    if prior.tail == "gompertz":
+        offsets = offsets.at[0].max(jnp.log(rows.reach.max() / medians[0] / 4))
+    return Clock.at(jnp.where(free, offsets, 0), prior)
+
+
+def _scales(rows: Rows, phases: int) -> Array:
+    """How long the slowest and the fastest phase last: variance / mean, and geometric mean / p.
+
+    For Erlang data both are the length of one stage. A value counts from its truncation point.
+    """
+    sizes = rows.typical - jnp.maximum(rows.left, 0)
+    mean = average(rows, sizes)
+    mean = jnp.where(mean > 0, mean, 1)
+    spread = jnp.maximum(average(rows, (sizes / mean - 1) ** 2), 1 / phases)
+    centre = jnp.exp(average(rows, jnp.log(jnp.where(sizes > 0, sizes / mean, 1))))
+    return mean * jnp.stack([spread, centre / phases])
+
+
+def checked_start(initial: Any, prior: Any, chains: tuple[int, ...]) -> Law:
+    """`initial`, which must be one model or one for each chain, and possible under the prior."""
+    initial, phases = require_law(initial, "initial"), len(prior.beta)
+    if (tail := tail_of(initial)) != prior.tail:
+        raise ValueError(
+            f"`initial` has the tail {tail!r}, but the sampler has {prior.tail!r}. Pass "
+            f"`tail={tail!r}`, or start from a fit with the sampler's tail."
+        )
+    if initial.phases != phases or initial.batch_shape not in ((), chains):
+        raise ValueError(
+            f"`initial` has {initial.phases} phases and batch shape {initial.batch_shape}, "
+            f"but it must have {phases} phases, and be one model or one for each chain."
+        )
+    initial = promoted(initial, prior.beta.dtype)
+    (starts, T, exits), prior = _inputs.on_host((base_of(initial)._chain, prior))
+    xp, rank = starts.__array_namespace__(), (None,) * len(initial.batch_shape)
+    demand = "the prior fixes it at zero. Start from a model with the structure of the prior"
+    pi, rates = starts[..., :-1], xp.where(np.eye(phases, dtype=bool)[rank], exits[..., None], T)
+    pi = _inputs.require((pi == 0) | (prior.beta[rank] > 0), pi, "initial.pi", demand)
+    name = "initial.T, with exit rates on the diagonal"
+    rates = _inputs.require((rates == 0) | (prior.nu[rank] > 0), rates, name, demand)
+    return law_of(Chain(starts + 0 * pi.sum(), T + 0 * rates, exits), parts_of(initial)[1])

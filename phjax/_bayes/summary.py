@@ -4,7 +4,6 @@ import math
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -26,6 +25,7 @@ class Summary(eqx.Module):
         ess: The effective number of draws, computed from their ranks.
         rhat: The rank-normalised split R-hat. Above 1.05, the chains disagree.
         levels: The levels of the quantiles.
+        tail_ess: The lesser effective number of draws for the 5% and the 95% quantile.
     """
 
     mean: Float[Array, "*shape"]
@@ -36,6 +36,7 @@ class Summary(eqx.Module):
     ess: Float[Array, "*shape"]
     rhat: Float[Array, "*shape"]
     levels: tuple[float, ...] = eqx.field(static=True)
+    tail_ess: Float[Array, "*shape"] | None = None
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -91,14 +92,14 @@ def summarize(values: Numbers, levels: Numbers = (0.025, 0.25, 0.5, 0.75, 0.975)
         )
     chains, draws, *shape = values.shape
     quantities = np.asarray(values, np.float64).reshape(chains, draws, math.prod(shape))
-    results = np.full((5 + 2 * len(levels), math.prod(shape)), np.nan)
+    results = np.full((6 + 2 * len(levels), math.prod(shape)), np.nan)
     for i, x in enumerate(np.moveaxis(quantities, -1, 0)):
         if not np.isnan(x).any():
             results[:, i] = np.hstack([_moments(x), _diagnostics(x), *_quantiles(x, levels)])
-    results = results.reshape(len(results), *shape)
-    parts = (*results[:5], *np.split(results[5:], 2))
-    mean, sd, error, ess, rhat, quantiles, errors = (jnp.asarray(x, values.dtype) for x in parts)
-    return Summary(mean, sd, quantiles, error, errors, ess, rhat, levels)
+    results = results.reshape(len(results), *shape).astype(values.dtype)
+    parts = jax.device_put((*map(np.asarray, results[:6]), *np.split(results[6:], 2)))
+    mean, sd, error, ess, rhat, tail_ess, quantiles, errors = parts
+    return Summary(mean, sd, quantiles, error, errors, ess, rhat, levels, tail_ess)
 
 
 def _moments(x: np.ndarray) -> tuple[float, float, float]:
@@ -115,12 +116,14 @@ def _moments(x: np.ndarray) -> tuple[float, float, float]:
     return unit * x.mean(), sd, sd / math.sqrt(_effective_size(_halves(x)))
 
 
-def _diagnostics(x: np.ndarray) -> tuple[float, float]:
-    """The ESS and R-hat of Vehtari, Gelman, Simpson, Carpenter and Buerkner."""
+def _diagnostics(x: np.ndarray) -> tuple[float, float, float]:
+    """The ESS, R-hat and tail ESS of Vehtari, Gelman, Simpson, Carpenter and Buerkner."""
+    ends = _interpolate(np.sort(x, None), [0.05, 0.95])
     x = _halves(x)
+    tail_ess = min(_effective_size(1.0 * (x <= end)) for end in ends)
     bulk = _normal_scores(x)
     spread = _normal_scores(np.abs(_difference(x, _interpolate(np.sort(x, None), 0.5))))
-    return _effective_size(bulk), max(_rhat(bulk), _rhat(spread))
+    return _effective_size(bulk), max(_rhat(bulk), _rhat(spread)), tail_ess
 
 
 def _quantiles(x: np.ndarray, levels: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """One sweep of the Gibbs sampler, as a state and two pure functions."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,19 +11,19 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
-from .._data import Observations
-from .._distributions import PhaseType
-from .._distributions.arguments import require_distribution
-from .._linear import diagonal, with_diagonal
+from .._data import Rows
+from .._linear import diagonal
+from . import hamiltonian
+from .clock import Law, base_of, in_unit_of, law_of, moved, parts_of
 from .conjugate import update
-from .exact import exact_statistics
+from .likelihood import Sample, read, sample_of
 from .metropolis import Paths, metropolis_statistics, no_paths
-from .priors import HyperPrior, Prior, completed
-from .records import Records, records_of, univariate
-from .start import first_distribution
-from .variates import own_key
+from .paths import exact_statistics
+from .priors import HyperPrior, Prior, completed, completed_for
+from .start import checked_start, first_law
+from .variates import Key, own_keys, uniforms
 
-# The exact sampler's tables take 25 p^3 bytes, and Algorithm 3.1 keeps 4 p^2 for each observation.
+# The exact sampler's tables take 50 p^3 bytes, and Algorithm 3.1 keeps 4 p^2 for each observation.
 _MOST_PHASES = 300
 _MOST_COUNTS = 2**27
 
@@ -35,7 +37,7 @@ class GibbsState(eqx.Module):
         acceptance_rate: The share of proposed paths that the last sweep accepted.
     """
 
-    distribution: PhaseType
+    distribution: Law
     zeta: Float[Array, " p"]
     acceptance_rate: Float[Array, ""]
     _paths: Paths | None = eqx.field(repr=False)
@@ -49,20 +51,20 @@ def gibbs_init(
     *,
     paths: str = "exact",
     metropolis_steps: int = 5,
-    initial: PhaseType | None = None,
+    initial: Law | None = None,
+    tail: str | None = None,
 ) -> GibbsState:
     """The first state of one chain. It is pure, and works under `jit` and `vmap`.
 
     The arguments are those of `gibbs`, and `state.distribution` is the starting point. With
     `paths="metropolis"` the weights set the size of the state, so they must be concrete or all 1.
     """
-    data = univariate(data)
-    records_of(data)  # Refuses now what the steps would refuse.
-    prior = completed(prior, phases_for_gibbs(phases), data)
-    if initial is not None:
-        initial = checked_start(initial, prior, ())
-    room = room_for_paths(paths, metropolis_steps, data, len(prior.beta))
-    return first_state(own_key(key), data, prior, initial, room)
+    rows = read(data, counts=True)
+    prior = completed(prior, phases_for_gibbs(phases), rows, tail)
+    phases = len(prior.beta)
+    initial = None if initial is None else checked_start(initial, prior, ())
+    room = room_for_paths(paths, metropolis_steps, rows, phases)
+    return _first_state(key, prior, sample_of(rows, room is not None).few, initial, room)
 
 
 def gibbs_step(
@@ -70,8 +72,9 @@ def gibbs_step(
 ) -> GibbsState:
     """One sweep: new paths given the distribution, then a new distribution given the paths.
 
-    It is pure, and works under `jit`, `vmap` and `scan`. There, a sweep that cannot be finished
-    gives a distribution of NaN; called bare, it raises.
+    For truncated data, and for more than 4096 concrete observations, it is instead a Hamiltonian
+    move with the paths integrated out. On a clock it is both. It is pure, and works under `jit`,
+    `vmap` and `scan`. There, a sweep that cannot be finished gives NaN; called bare, it raises.
 
     Args:
         key: A fresh key.
@@ -89,15 +92,15 @@ def gibbs_step(
         raise ValueError(
             "`state` must be the state of one chain, from `gibbs_init`. For several, use jax.vmap."
         )
-    data = jax.tree.map(lambda leaf: leaf.astype(state.zeta.dtype), univariate(data))
-    records = records_of(data)
+    rows = read(data, state.zeta.dtype, counts=True)
     room = np.inf if state._paths is None else len(state._paths.x)
-    if not _inputs.is_traced(records) and (count := np.sum(np.asarray(records.counts))) > room:
+    if not _inputs.is_traced(rows) and (count := rows.size - rows.zeros) > room:
         raise ValueError(
-            f"`data` has {count} observations, but `state` has room for {room} paths. "
+            f"`data` has {count:.0f} observations, but `state` has room for {room} paths. "
             "Call `gibbs_init` with these data, outside jit."
         )
-    state = sweep(own_key(key), state, records, completed(prior, state.distribution.phases, data))
+    prior = completed_for(state.distribution, prior, rows)
+    state = _step(key, state, sample_of(rows, state._paths is not None), prior)
     if not _inputs.is_traced(state):
         require_finished(state)
     return state
@@ -113,36 +116,14 @@ def phases_for_gibbs(phases: int) -> int:
     return phases
 
 
-def checked_start(initial: Any, prior: Any, chains: tuple[int, ...]) -> PhaseType:
-    """`initial`, which must be one model or one for each chain, and possible under the prior."""
-    require_distribution(initial, "initial", PhaseType)
-    if initial.phases != len(prior.beta) or initial.batch_shape not in ((), chains):
-        raise ValueError(
-            f"`initial` has {initial.phases} phases and batch shape {initial.batch_shape}, but it "
-            f"must have {len(prior.beta)} phases, and be one model or one for each chain."
-        )
-    initial = initial._as(prior.beta.dtype)
-    demand = "the prior fixes it at zero. Start from a model with the structure of the prior"
-    pi = _inputs.require((initial.pi == 0) | (prior.beta > 0), initial.pi, "initial.pi", demand)
-    rates = with_diagonal(initial.T, initial.exit_rates)
-    name = "initial.T, with exit rates on the diagonal"
-    rates = _inputs.require((rates == 0) | (prior.nu > 0), rates, name, demand)
-    return eqx.tree_at(
-        lambda law: (law.pi, law.T), initial, (pi, _inputs.poisoned(initial.T, ~jnp.isnan(rates)))
-    )
-
-
-def room_for_paths(
-    paths: str, steps: int, data: Observations, phases: int
-) -> tuple[int, int] | None:
+def room_for_paths(paths: str, steps: int, rows: Rows, phases: int) -> tuple[int, int] | None:
     """How many paths a state keeps, and their proposals a sweep. The exact sampler keeps none."""
     steps = _inputs.whole(steps, "metropolis_steps")
     if paths not in ("exact", "metropolis"):
         raise ValueError(f'`paths` is {paths!r}, but it must be "exact" or "metropolis".')
     if paths == "exact":
         return None
-    traced = _inputs.is_traced(data.weights)
-    count = len(data) if traced else max(len(data), int(np.sum(np.asarray(data.weights))))
+    count = len(rows) if _inputs.is_traced(rows) else int(rows.size)
     if count * phases**2 > _MOST_COUNTS:
         raise ValueError(
             f'`paths="metropolis"` would keep {count} paths of {phases} phases in memory. '
@@ -151,37 +132,56 @@ def room_for_paths(
     return count, steps
 
 
-@eqx.filter_jit
 def first_state(
-    key: PRNGKeyArray,
-    data: Observations,
-    prior: Any,
-    initial: PhaseType | None,
-    room: tuple[int, int] | None,
+    u: Array, prior: Any, rows: Rows, initial: Law | None, room: tuple[int, int] | None
 ) -> GibbsState:
-    """`gibbs_init`, behind the door."""
-    model = first_distribution(key, prior, data) if initial is None else initial
-    zeta = prior.zeta if hasattr(prior, "zeta") else prior.nu.sum(1) / -diagonal(model.T)
-    paths = None if room is None else no_paths(room[0], model.phases, room[1], zeta.dtype)
-    return GibbsState(model, zeta, jnp.ones((), zeta.dtype), paths)
+    """`gibbs_init` behind the door, from uniform numbers and the `few` rows of a sample."""
+    law = first_law(u, prior, rows) if initial is None else in_unit_of(prior, initial)[0]
+    zeta = prior.zeta if hasattr(prior, "zeta") else prior.nu.sum(1) / -diagonal(base_of(law).T)
+    paths = None if room is None else no_paths(room[0], len(zeta), room[1], zeta.dtype)
+    return GibbsState(law, zeta, jnp.ones((), zeta.dtype), paths)
+
+
+@partial(jax.jit, static_argnames="room")
+def _first_state(key: PRNGKeyArray, prior: Any, rows: Rows, initial: Any, room: Any) -> Any:
+    _, u = uniforms(own_keys(key), (len(prior.nu) + 3, len(prior.nu) + 1), prior.nu.dtype)
+    return first_state(u, prior, rows, initial, room)
 
 
 @jax.jit
-def sweep(key: PRNGKeyArray, state: GibbsState, records: Records, prior: Any) -> GibbsState:
-    """`gibbs_step`, behind the door."""
-    state, records, prior = _inputs.without_derivative((state, records, prior), "`gibbs_step`")
-    model, paths, accepted = state.distribution, state._paths, state.acceptance_rate
-    if paths is None:
-        key, seen = exact_statistics(key, model, records)
-    else:
-        key, seen, paths, accepted = metropolis_statistics(key, model, records, paths)
-    seen = seen._replace(starts=seen.starts.at[-1].add(records.zeros))
-    return GibbsState(*update(key, prior, model, state.zeta, seen), accepted, paths)
+def _step(key: PRNGKeyArray, state: GibbsState, sample: Sample, prior: Any) -> GibbsState:
+    state, sample, prior = _inputs.without_derivative((state, sample, prior), "`gibbs_step`")
+    return sweep(own_keys(key), state, sample, prior)
+
+
+def sweep(
+    key: Key, state: GibbsState, sample: Sample, prior: Any, moves: bool = False, heat: Any = 1.0
+) -> GibbsState:
+    """`gibbs_step` behind the door. The Hamiltonian move comes if it must, or if it `moves`."""
+    (chain, clock), paths, accepted = (
+        parts_of(state.distribution),
+        state._paths,
+        state.acceptance_rate,
+    )
+    timed, seen = replace(sample, rows=moved(sample.rows, clock)), None
+    if paths is not None:
+        key, seen, paths, accepted = metropolis_statistics(key, chain, timed.rows, paths)
+    elif sample.paths:
+        key, seen = exact_statistics(key, chain, timed)
+    if seen is not None:
+        seen = seen._replace(starts=seen.starts.at[-1].add(sample.rows.zeros.astype(jnp.int32)))
+    key, chain, zeta = update(key, prior, chain, state.zeta, seen)
+    if moves or seen is None or clock is not None:
+        before = chain.exits
+        chain, clock = hamiltonian.move(key, (chain, clock), zeta, prior, sample, heat)
+        if paths is not None:  # They belong to the old model, so the next sweep draws them anew.
+            paths = replace(paths, x=jnp.where((chain.exits == before).all(), paths.x, -1))
+    return GibbsState(law_of(chain, clock), zeta, accepted, paths)
 
 
 def require_finished(state: GibbsState) -> None:
     """Say why a sweep, of any chain in a batch, gave NaN."""
-    if not np.isnan(state.distribution.pi).any():
+    if not np.isnan(base_of(state.distribution).pi).any():
         return
     if state._paths is not None:
         raise ValueError(
@@ -189,7 +189,7 @@ def require_finished(state: GibbsState) -> None:
             'falls in its interval, and one of those is too unlikely. Use paths="exact".'
         )
     raise ValueError(
-        "The hidden paths could not be drawn: under the current distribution the data are "
-        "impossible, or need many millions of jumps. Check that `prior` and `initial` are in the "
-        "unit of the data (`zeta` and `d` are times), or leave them at their defaults."
+        "The sampler could not go on: under the current distribution the data are impossible, or "
+        "need many millions of jumps. Check that `prior` and `initial` are in the unit of the data "
+        "(`zeta` and `d` are times), or leave them at their defaults."
     )

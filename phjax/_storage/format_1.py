@@ -1,13 +1,17 @@
 """From format 1, which release 0.1.0 wrote, to format 2."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 
 from .._data import settled
+from .._data.rows import BELOW_ZERO
 from .._distributions.ends import Ends
 from .checks import invalid_members
 from .schema import Fields
 
-_CLASSES = {"Chains": "Sampler", "Records": "SamplerData", "Paths": "SamplerPaths"}
+_CLASSES = {"Chains": "Sampler", "Records": "Events", "Paths": "SamplerPaths"}
 _FIELDS = {
     "_sets": "sets",
     "_tails": "may_hold_tails",
@@ -28,10 +32,27 @@ def upgraded(name: str, fields: Fields) -> tuple[str, Fields]:
         fields |= _ends(fields, discrete=name.startswith("Discrete"))
     elif name == "Observations":
         fields["includes_zero"] = None
+    elif name.endswith("Prior"):
+        fields |= dict.fromkeys(("unit", "power", "tail"))
+    elif name == "Chains":
+        fields["annealed"] = 0
+    elif name == "Records":
+        fields = _events(**fields)
     elif name == "Fit":
         del fields["_note"]
         fields["data"] = settled(fields["data"], fields["distribution"]._discrete)
     return _CLASSES.get(name, name), fields
+
+
+def _events(x: Any, exact: Any, width: Any, counts: Any, zeros: Any) -> Fields:
+    """The sampler kept values, the widths of their intervals, and the exact zeros apart."""
+    x, weights = np.append(0 * x[0], x), np.append(zeros, counts).astype(x.dtype)
+    width = 0 * x if width is None else np.append(x[0], width)
+    upper = np.where(np.append(True, exact) | (width > 0), x + width, np.inf)
+    lower = np.where((x == 0) & (upper < np.inf), BELOW_ZERO, x)
+    columns = {"lower": lower, "upper": upper, "weights": weights}
+    columns |= {"left": np.full_like(x, BELOW_ZERO), "right": np.full_like(x, np.inf)}
+    return {name: column[weights > 0] for name, column in columns.items()} | {"mean_weights": None}
 
 
 def _ends(fields: Fields, discrete: bool) -> Fields:

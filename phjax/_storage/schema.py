@@ -12,7 +12,6 @@ import numpy as np
 from .._bayes import GibbsState, HyperPrior, Posterior, Prior
 from .._bayes.chains import Chains
 from .._bayes.metropolis import Paths
-from .._bayes.records import Records
 from .._data import Observations, Rows
 from .._distributions import (
     DiscreteMultivariatePhaseType,
@@ -107,12 +106,11 @@ KINDS: dict[str, Kind] = {
         data="_rows",
         tied_phases="_ties",
     ),
-    "Prior": _record(Prior, "beta nu atom structure zeta"),
-    "HyperPrior": _record(HyperPrior, "beta nu atom structure r c d"),
+    "Prior": _record(Prior, "beta nu atom structure unit power tail zeta"),
+    "HyperPrior": _record(HyperPrior, "beta nu atom structure unit power tail r c d"),
     "GibbsState": _record(GibbsState, "distribution zeta acceptance_rate", paths="_paths"),
     "Posterior": _record(Posterior, "draws prior", accepted="_accepted", sampler="_chains"),
-    "Sampler": _record(Chains, "seeds states sweeps warmup thin", data="records"),
-    "SamplerData": _record(Records, "x exact width counts zeros"),
+    "Sampler": _record(Chains, "seeds states sweeps warmup thin annealed", data="rows"),
     "SamplerPaths": _record(Paths, "x first last times jumps steps"),
 }
 NAMES = {kind.cls: name for name, kind in KINDS.items()}

@@ -1,24 +1,17 @@
 import contextlib
 
+import arviz
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from bayes.agreement import assert_mean, assert_same
 
 import phjax as ph
 from phjax._bayes import chains, metropolis
 
 KEY = jax.random.key(0)
 DATA = np.array([0.3, 0.7, 1.1, 2.5, 0.9])
-
-
-def assert_same(a, b):
-    jax.tree.map(np.testing.assert_array_equal, a, b)
-
-
-def assert_mean(values, expected, error=0.0):
-    summary = ph.summarize(values)
-    assert abs(summary.mean - expected) < 4 * np.hypot(summary.mean_error, error)
 
 
 @pytest.mark.parametrize("paths", ["exact", "metropolis"])
@@ -83,6 +76,8 @@ def test_extend_and_thin_give_the_draws_of_one_long_run(paths):
 @pytest.mark.parametrize("warmup", [0, 1000])
 def test_ctrl_c_returns_the_draws_so_far(warmup, monkeypatch):
     class Interrupter:
+        n = 0
+
         def update(self, count):
             raise KeyboardInterrupt
 
@@ -133,13 +128,37 @@ def test_to_arviz():
     np.testing.assert_allclose(group["sf"], posterior.draws.sf(group["x"].values))
     with pytest.raises(ValueError, match="`wrong` has shape"):
         posterior.to_arviz(wrong=np.ones(3))
+    with pytest.raises(ValueError, match="`x` is the name of an axis"):
+        posterior.to_arviz(x=posterior.draws.mean())
+    named = posterior.to_arviz(log_likelihood=posterior.draws.mean())
+    np.testing.assert_array_equal(named.posterior["log_likelihood"], posterior.draws.mean())
+
+
+def test_leave_one_out_has_its_closed_form():
+    x = np.random.default_rng(0).exponential(size=100)
+    posterior = ph.gibbs(KEY, x, 1, prior=ph.Prior(nu=1, zeta=1))
+    exact = (np.log(100) + 100 * np.log(1 + x.sum() - x) - 101 * np.log(1 + x.sum())).sum()
+    np.testing.assert_allclose(exact, -117.566, atol=1e-3)
+    found = arviz.loo(posterior.to_arviz(log_likelihood=True))
+    assert abs((found.elpd if hasattr(found, "elpd") else found.elpd_loo) - exact) < 0.1
+
+
+def test_pointwise_likelihoods_have_a_column_for_each_observation(monkeypatch):
+    data = ph.Observations([2.0, 0.5, 1.0], censored=[1, 0, 0], weights=[3, 0, 1])
+    posterior = ph.gibbs(KEY, data, 1, prior=ph.Prior(nu=1, zeta=1), draws=10)
+    rate = np.asarray(posterior.draws.exit_rates)
+    expected = np.concatenate([-2 * rate] * 3 + [np.log(rate) - rate], axis=-1)
+    found = posterior.to_arviz(log_likelihood=True).log_likelihood["data"]
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    monkeypatch.setattr("phjax._bayes.posterior._MOST_BYTES", 1000)
+    with pytest.raises(ValueError, match="each of 4 observations"):
+        posterior.to_arviz(log_likelihood=True)
 
 
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"data": ph.Observations(DATA, left_truncation=0.1)}, "left_truncation.*NumPyro"),
-        ({"data": ph.Observations(DATA, right_truncation=9)}, "right_truncation.*NumPyro"),
+        ({"data": ph.Observations(DATA, left_truncation=0.1), "paths": "metropolis"}, "truncated"),
         ({"data": ph.Observations(DATA, weights=[1, 1.5, 1, 1, 1])}, r"weights\[1\].*NumPyro"),
         ({"data": np.ones((5, 2))}, "`data` has shape"),
         ({"data": np.zeros(5)}, "Give `zeta`"),

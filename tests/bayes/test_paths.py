@@ -8,9 +8,10 @@ from scipy import stats
 
 import phjax as ph
 from phjax._bayes import metropolis
-from phjax._bayes.exact import exact_statistics
-from phjax._bayes.records import records_of
+from phjax._bayes.likelihood import read, sample_of
+from phjax._bayes.paths import exact_statistics
 
+KEYS = np.random.default_rng(0).integers(2**32, size=(1050, 2), dtype=np.uint32)
 DENSE = ph.PhaseType([0.5, 0.2, 0.1], [[-4.0, 2.0, 1.0], [0.5, -1.0, 0.3], [1.0, 3.0, -9.0]])
 NO_EARLY_EXIT = ph.PhaseType([1.0, 0, 0], [[-3.0, 3, 0], [0, -2, 1.5], [0, 0, -3]])
 STIFF = ph.PhaseType([0.3, 0.3, 0.4], [[-1.0, 0.8, 0.1], [6e11, -1e12, 3e11], [1e-3, 0, -2e-3]])
@@ -75,8 +76,8 @@ def assert_means(seen, model, data):
 
 @jax.jit
 def exact_draws(model, data):
-    records, keys = records_of(data), jax.random.split(jax.random.key(0), 500)
-    return jax.lax.map(lambda key: exact_statistics(key, model, records)[1], keys)
+    sample = sample_of(read(data))
+    return jax.lax.map(lambda key: exact_statistics(key, model._chain, sample)[1], KEYS[:500])
 
 
 @pytest.mark.parametrize(
@@ -128,11 +129,10 @@ def test_impossible_or_unreachable_data_give_nan():
 @jax.jit
 def metropolis_draws(model, data):
     def step(paths, key):
-        _, seen, paths, _ = metropolis.metropolis_statistics(key, model, records_of(data), paths)
+        _, seen, paths, _ = metropolis.metropolis_statistics(key, model._chain, read(data), paths)
         return paths, seen
 
-    keys = jax.random.split(jax.random.key(0), 1050)
-    seen = jax.lax.scan(step, metropolis.no_paths(30, 3, 1, float), keys)[1]
+    seen = jax.lax.scan(step, metropolis.no_paths(30, 3, 1, float), KEYS)[1]
     return jax.tree.map(lambda leaf: leaf[50:], seen)
 
 

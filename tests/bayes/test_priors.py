@@ -14,7 +14,7 @@ MODEL = ph.PhaseType([0.5, 0.3], [[-3.0, 1.0], [0.0, -0.5]])
 
 def test_gamma_numbers_have_the_gamma_law():
     shapes = np.array([0.1, 0.5, 1.0, 3.7, 1e6, 0.0, 1e-9, np.nan])
-    draws = jax.jit(gammas)(KEY, np.tile(shapes, (50_000, 1)))[1].T
+    draws = jax.jit(gammas)(jax.random.key_data(KEY), np.tile(shapes, (50_000, 1)))[1].T
     for shape, sample in zip(shapes[:5], draws, strict=False):
         assert stats.kstest(sample, stats.gamma(shape).cdf).pvalue > 1e-3
     assert (draws[5] == 0).all() and (draws[6] > 0).all() and np.isnan(draws[7]).all()
@@ -101,7 +101,7 @@ def test_defaults_follow_the_structure_and_the_unit(structure, beta, nu):
     assert ph.Prior(structure=structure).complete(2, [1, 2, 3]).atom == 0
 
 
-def test_a_prior_completes_on_data_that_only_numpyro_can_take():
+def test_a_prior_completes_on_data_that_has_a_window_and_shares():
     data = ph.Observations(
         [1, 2, 5], upper=[1, 4, np.inf], weights=[0.5, 1, 0.5], left_truncation=1
     )

@@ -23,12 +23,19 @@ def run(script):
     return result.stdout
 
 
-def test_several_devices_give_the_draws_of_one():
+def test_several_devices_and_sharded_data_give_the_draws_of_one_device():
     run("""
-one = ph.gibbs(key, x[:20], 2, warmup=5, draws=40)
-two = ph.gibbs(key, x[:20], 2, warmup=5, draws=30, devices=jax.devices()).extend(10)
+one = ph.gibbs(key, x[:40], 2, warmup=5, draws=40)
+two = ph.gibbs(key, x[:40], 2, warmup=5, draws=30, devices=jax.devices()).extend(10)
 np.testing.assert_allclose(two.draws.T, one.draws.T, rtol=1e-9)
 np.testing.assert_allclose(two.draws.pi, one.draws.pi, rtol=1e-9)
+mesh = jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Explicit,))
+sharded = jax.device_put(x[:40], jax.NamedSharding(mesh, jax.P("rows")))
+np.testing.assert_array_equal(ph.gibbs(key, sharded, 2, warmup=5, draws=40).draws.T, one.draws.T)
+with jax.set_mesh(mesh):
+    within = ph.gibbs(key, sharded, 2, warmup=5, draws=40)
+    assert str(within) == str(one)
+np.testing.assert_allclose(within.draws.T, one.draws.T, rtol=1e-9)
 """)
 
 

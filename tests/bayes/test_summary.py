@@ -45,6 +45,8 @@ def test_diagnostics_agree_with_arviz(shift, stretch):
     summary = ph.summarize(values)
     np.testing.assert_allclose(summary.rhat, arviz.rhat(values), rtol=1e-10)
     np.testing.assert_allclose(summary.ess, arviz.ess(values), rtol=0.02)
+    tail = arviz.ess(values, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose(summary.tail_ess, tail, rtol=0.05)
     assert (summary.rhat > 1.05) == ((shift, stretch) != (0, 1))
 
 

@@ -1,7 +1,8 @@
 """Linear algebra on rates and probabilities that keeps the relative accuracy of every entry."""
 
 import math
-from functools import partial
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,13 @@ def rounding(terms: int, dtype: DTypeLike) -> float:
     return 4 * terms**0.5 * float(jnp.finfo(dtype).eps)
 
 
+def along_rows(operation: Any, values: Array) -> Array:
+    """A reduction over the last axis. A short one is written out, which is several times faster."""
+    if values.shape[-1] > 12:
+        return operation.reduce(values, axis=-1)
+    return reduce(operation, jnp.unstack(values, axis=-1))
+
+
 @partial(jax.jit, static_argnames="total")
 def shortfall(terms: Float[Array, "*batch p"], total: float = 0.0) -> Float[Array, "*batch"]:
     """`total` minus the sum along the last axis, and exactly zero where only rounding is left.
@@ -60,10 +68,10 @@ def shortfall(terms: Float[Array, "*batch p"], total: float = 0.0) -> Float[Arra
     one coarse unit, and those add without error, and a small rest.
     """
     values = lax.stop_gradient(terms)
-    largest = jnp.max(jnp.abs(values), axis=-1, keepdims=True, initial=total)
+    largest = jnp.maximum(along_rows(jnp.maximum, jnp.abs(values)), total)[..., None]
     unit = power_of_two(binary_exponent(largest) + 12 - jnp.finfo(terms.dtype).nmant)
     coarse = jnp.where(unit > 0, jnp.round(values / unit) * unit, 0)
-    missing = (total - coarse.sum(-1)) - (values - coarse).sum(-1)
+    missing = (total - along_rows(jnp.add, coarse)) - along_rows(jnp.add, values - coarse)
     is_rounding = jnp.abs(missing) <= rounding(terms.shape[-1], terms.dtype) * largest[..., 0]
     return in_value(jnp.where(is_rounding, 0, missing), -terms.sum(-1))
 

@@ -14,8 +14,6 @@ from unittest import mock
 
 import jax
 
-# A small loop would otherwise become one step of the program, with nothing to count.
-_WHOLE_LOOPS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=0"}
 
 
 @contextmanager
@@ -35,7 +33,8 @@ def host_waits(function, *arguments):
     """The number of waits in one call of `jit(function)`, on the path for accelerators."""
     with accelerator_path():
         lowered = jax.jit(function).lower(*arguments)
-    compiled = lowered.compile(_WHOLE_LOOPS)
+    # A small loop would otherwise become one step of the program, with nothing to count.
+    compiled = lowered.compile({"xla_disable_hlo_passes": "small-while-loop-hoisting"})
     text, runs = compiled.as_text(), Counter(name for name, _ in steps(compiled, *arguments))
     waits = sum(runs[name] for name in re.findall(r"%(\S+) = .* conditional\(", text))
     for line in re.findall(r" while\(.*", text):

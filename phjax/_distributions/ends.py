@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from .._linear import rounding, shortfall
+from .._linear import along_rows, rounding, shortfall
 
 
 class Ends(NamedTuple):
@@ -48,7 +48,8 @@ def lacking(terms: Array, total: float, kept: Array, probe: Array) -> Array:
 
 def _compared(total: float, terms: Array, kept: Array) -> tuple[Array, Array, Array]:
     """The shortfall, whether `kept` agrees with it, and the size of the terms."""
-    computed, size = shortfall(terms, total), jnp.max(jnp.abs(terms), axis=-1, initial=total)
+    computed = shortfall(terms, total)
+    size = jnp.maximum(along_rows(jnp.maximum, jnp.abs(terms)), total)
     slack = 2 * rounding(terms.shape[-1], terms.dtype) * size
     return computed, (jnp.abs(computed - kept) <= slack) & (kept >= 0), size
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from .._linear import logarithm, ratio
 from . import wide
 from .plain import Ladder, Squaring, Table, underflowed, uniformised
-from .products import flipped, largest, product, spread, total
+from .products import flipped, largest, product, spread, stored, total
 from .wide import Wide
 
 
@@ -70,7 +70,7 @@ class Formula(abc.ABC):
         sizes = jnp.where(sizes > 0, sizes, 1)
         steps: Any = Ladder(jnp.ones_like(sizes[0]), model.matrix)
         if not self.discrete:
-            steps = (Squaring if few else Ladder.of)(*uniformised(model.matrix))
+            steps = (Squaring if few else Ladder.of)(*stored(uniformised(model.matrix)))
         model = model._replace(ends=model.ends / sizes[:, None])
         prepared = Prepared(model, sizes, steps, steps.terms(model.starts, True), None)
         return prepared._replace(extra=self._extra(prepared, digits))

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linear import binary_exponent, power_of_two
 from .._loops import loop, worst
 from .polynomials import inner, polynomial, series
-from .products import flipped, largest, product, spread, total
+from .products import flipped, largest, product, spread, stored, total
 
 RADIX = 4
 
@@ -62,7 +62,7 @@ class Squaring(NamedTuple):
         size, steps = len(self.P), _steps(self.rate, x).ravel()
         levels = binary_exponent(steps + size) + 4
         step = (steps * power_of_two(-levels))[None, None]
-        A = spread(self.P, 2, len(x)).reshape(size, size, -1) * step
+        A = stored(spread(self.P, 2, len(x)).reshape(size, size, -1) * step)
         identity = _identity(A)
 
         def horner(total: Array, k: Any) -> tuple[Array, None]:
@@ -212,7 +212,7 @@ def _stochastic(matrix: Array) -> Array:
 
 
 def _squared(E: Array) -> Array:
-    return _stochastic(product(E, E))
+    return _stochastic(stored(product(E, E)))
 
 
 def _weights(P: Array) -> np.ndarray:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from .products import LONG, SHORT, flipped, parts, product, total
+from .products import LONG, SHORT, apart, flipped, parts, product, total
 
 
 @jax.custom_jvp
@@ -19,6 +19,11 @@ def series(terms: Float[Array, "terms s L"], r: Float[Array, "n L"]) -> Float[Ar
     """The sum over k of terms[k] r^k."""
     if terms.shape[1] > (SHORT if r.shape[1] == 1 else LONG):
         return product(flipped(terms), _powers(r, len(terms), 0))
+    return _series(terms, r)
+
+
+@apart
+def _series(terms: Array, r: Array) -> Array:
     shape = (terms.shape[1], *r.shape)
     coefficients = [lax.broadcast_in_dim(term, shape, (0, 2)) for term in parts(terms)]
     return _horner(coefficients, lax.broadcast_in_dim(r, shape, (1, 2)))
@@ -41,7 +46,7 @@ def inner(
     """For each point, the inner product of its column with a row of the table."""
     if len(columns) > LONG:
         return _inner(columns, table, row)
-    return reduce(lax.add, map(lax.mul, parts(columns), _entries(flipped(table), row)))
+    return reduce(lax.add, map(lax.mul, parts(columns), _entries(table, row)))
 
 
 @inner.defjvp
@@ -59,7 +64,12 @@ def polynomial(
     r: Float[Array, "n L"],
 ) -> Float[Array, "n L"]:
     """`inner(series(terms, r), table, row)`, at a cost for each point that does not grow with s."""
-    return _horner(_entries(product(terms, flipped(table)), row), r)
+    return _polynomial(product(table, flipped(terms)), row, r)
+
+
+@apart
+def _polynomial(coefficients: Array, row: Array, r: Array) -> Array:
+    return _horner(_entries(coefficients, row), r)
 
 
 @partial(polynomial.defjvp, symbolic_zeros=True)
@@ -93,9 +103,9 @@ def _rows(table: Float[Array, "rows k L"], row: Array) -> Float[Array, "n L k"]:
     return _taken(lax.collapse(table.swapaxes(1, 2), 0, 2), row)
 
 
-def _entries(table: Float[Array, "k rows L"], row: Array) -> list[Array]:
+def _entries(table: Float[Array, "rows k L"], row: Array) -> list[Array]:
     """The k entries of each point's row, each fetched where it is used."""
-    return [_taken(entries, row) for entries in parts(lax.collapse(table, 1))]
+    return [_taken(entries.ravel(), row) for entries in parts(table, 1)]
 
 
 def _powers(r: Array, count: int, axis: int) -> Array:

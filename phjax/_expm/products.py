@@ -13,17 +13,40 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from .._operations import is_cpu
 
 # The longest sum that is written out: for one chain at many points, and for many chains.
 SHORT, LONG = 12, 32
 
 
+def apart(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A function, never to be differentiated, that on a CPU compiles to a loop of its own.
+
+    XLA would work out its inputs anew within that loop, which then would not be vectorised.
+    """
+    compiled = jax.jit(function)
+
+    def called(*inputs: Array) -> Array:
+        if not is_cpu(jax.default_backend()):
+            return compiled(*inputs)
+        return set_xla_metadata(compiled(*inputs), inlineable="false")
+
+    return called
+
+
 def product(A: Float[Array, "i k L"], B: Float[Array, "k j L"]) -> Float[Array, "i j L"]:
     """A B, for each chain."""
     return _product.bind(A, B)
+
+
+def stored(tree: Any) -> Any:
+    """The same arrays, worked out here and once. XLA would repeat the work in every later loop."""
+    return jax.tree.map(_storing.bind, tree)
 
 
 def flipped(A: Any) -> Any:
@@ -116,6 +139,8 @@ ad.defbilinear(
     lambda weights, _, B: product(weights, B.swapaxes(-3, -2)),
     lambda weights, A, _: product(A.swapaxes(-3, -2), weights),
 )
+_storing = _primitive("phjax_store", apart(lambda x: x), lambda shape: shape)
+ad.deflinear2(_storing, lambda weights, _: [_storing.bind(weights)])
 _summing = _primitive("phjax_sum", _summed, _summed_shape)
 ad.deflinear2(
     _summing,

@@ -16,6 +16,7 @@ from .._loops import in_blocks, worst
 from .._operations import Arrays, Flags, Operation
 from .formulas import Formula, Mode, Model, Prepared, Way
 from .plain import RADIX
+from .products import stored
 
 # How many numbers an array of a block may hold. On a CPU several should fit in a core's cache; an
 # accelerator needs enough to keep busy, and waits for the host at every trip of a loop.
@@ -122,11 +123,13 @@ class Kernel(Operation):
 
         def of_members(model: Model, points: Any) -> Any:
             model = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), model)
+            points = [leaf.T for leaf in points]
+            model, points = stored((model, points)) if lanes > 1 else (model, points)
             prepare, sweep = (
                 partial(self.formula.prepare, few=few, digits=digits),
                 partial(_sweep, stages),
             )
-            results = block(prepare, sweep, model, [leaf.T for leaf in points])
+            results = block(prepare, sweep, model, points)
             return jax.tree.map(_restored, results, is_leaf=lambda part: isinstance(part, Model))
 
         return in_blocks(of_members, (model, points), lanes, checkpoint=False)

@@ -7,9 +7,17 @@ import os
 import sys
 
 import jax
-from benchmarks import baseline, cliffs, peers, scaling
+from benchmarks import any_claims, baseline, cliffs, first_calls, peers, pipelines, scaling
 
-PARTS = {"baseline": baseline.run, "peers": peers.run, "cliffs": cliffs.run, "scaling": scaling.run}
+PARTS = {
+    "baseline": baseline.run,
+    "peers": peers.run,
+    "first_calls": first_calls.run,
+    "pipelines": pipelines.run,
+    "cliffs": cliffs.run,
+    "scaling": scaling.run,
+    "any_claims": any_claims.run,
+}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(PARTS)

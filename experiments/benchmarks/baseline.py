@@ -16,6 +16,7 @@ from .common import (
     CAPITALS,
     LOAD,
     claims,
+    compilations,
     dense,
     duration,
     in_turn,
@@ -57,18 +58,6 @@ def pair_model():
     sets = np.repeat([[True, True, False], [True, False, True]], [4, 2, 2], axis=1)
     T = np.asarray(dense(8).T) * (sets[:, :, None] >= sets[:, None, :]).all(0)
     return ph.MultivariatePhaseType(sets.all(0) / 4, T, sets)
-
-
-def compilations(function, *arguments):
-    events = []
-
-    def listen(event, seconds, **_):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    function(*arguments)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    return sum("backend_compile" in event for event in events)
 
 
 def import_time(module):

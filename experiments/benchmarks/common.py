@@ -51,8 +51,8 @@ class Timing(NamedTuple):
     again: Callable[[], float]  # measures `steady` anew
 
 
-def timed(function, *arguments, repeats=1):
-    """The first call, with nothing compiled, and the median of the calls in the next second.
+def timed(function, *arguments, repeats=1, afresh=True):
+    """The first call, with nothing compiled, and the median of the calls in the next half second.
 
     The latter is divided by the `repeats` of the job within one call.
     """
@@ -64,7 +64,7 @@ def timed(function, *arguments, repeats=1):
 
     def steady():
         times = [once()[0]]
-        while sum(times) < 1:
+        while sum(times) < 0.5:
             times.append(once()[0])
         return float(np.median(times)) / repeats
 
@@ -72,9 +72,22 @@ def timed(function, *arguments, repeats=1):
         once()  # A later timing may have cleared the compiled code.
         return steady()
 
-    jax.clear_caches()
+    if afresh:
+        jax.clear_caches()
     first, result = once()
     return Timing(first, steady(), result, again)
+
+
+def compilations(function, *arguments):
+    events = []
+
+    def listen(event, seconds, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    function(*arguments)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return sum("backend_compile" in event for event in events)
 
 
 def in_turn(ours, theirs, rounds):
@@ -86,7 +99,10 @@ def ratio_cells(pairs, target):
     """The two times of the middle round, their ratio with its range, and the verdict."""
     (ours, theirs), ratios = pairs[len(pairs) // 2], [theirs / ours for ours, theirs in pairs]
     ratio = theirs / ours
-    spread = f"{ratio:.1f} ({ratios[0]:.1f} to {ratios[-1]:.1f})"
+    digits = 1 if ratio >= 3 else 2
+    spread = f"{ratio:.{digits}f}"
+    if len(pairs) > 1:
+        spread += f" ({ratios[0]:.{digits}f} to {ratios[-1]:.{digits}f})"
     verdict = f"{target:g}" if ratio >= target else f"{target:g} MISSED"
     return duration(ours), duration(theirs), spread, verdict
 

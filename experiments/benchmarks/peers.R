@@ -8,10 +8,10 @@ input <- function(name) readBin(path(name), "double", file.size(path(name)) / 8)
 starts <- function() matrix(input("pi"), ncol = p, byrow = TRUE)
 rates <- function() aperm(array(input("T"), c(p, p, nrow(starts()))), c(2, 1, 3))
 
-# The median time over a second of calls, divided by the repeats within one, and then the answer.
+# The median time over half a second of calls, divided by the repeats within one, and then the answer.
 timed <- function(job, repeats = 1) {
   times <- c()
-  while (sum(times) < 1) {
+  while (sum(times) < 0.5) {
     start <- Sys.time()
     answer <- job()
     times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
@@ -52,6 +52,18 @@ jobs <- list(
   },
   poisson = function() ruin_curves("exponential", list(rate = 0.8)),
   erlang = function() ruin_curves("Erlang", list(shape = 3, rate = 2.4)),
+  total = function() {
+    masses <- matrix(input("x"), ncol = p)
+    timed(function() {
+      apply(masses, 2, function(claims) {
+        total <- suppressWarnings(actuar::aggregateDist(
+          "recursive", model.freq = "poisson", model.sev = claims, lambda = 197,
+          x.scale = 0.01, tol = 0.004, maxit = length(claims)
+        ))
+        quantile(total, 0.995)
+      })
+    })
+  },
   gibbs = function() {
     x <- input("x")
     names <- outer(1:(p + 1), 1:(p + 1), function(i, j) sprintf("r%02d%02d", i, j))

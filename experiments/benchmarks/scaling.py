@@ -1,8 +1,5 @@
 """Time and peak memory against size. Every job has a process of its own."""
 
-import multiprocessing
-import resource
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -22,6 +19,7 @@ from .common import (
     table,
     timed,
 )
+from .processes import EARLIER, Process
 
 POINTS, PHASES = (10**3, 10**4, 10**5, 10**6), (2, 20, 100)
 
@@ -31,7 +29,7 @@ def gradient(points, phases):
 
 
 def fit(points, phases):
-    return timed(lambda x: ph.fit(x, phases, progress=False), claims(points))
+    return timed(lambda x: ph.fit(x, phases, progress=False).history, claims(points))
 
 
 def ruin(draws, phases):
@@ -51,22 +49,19 @@ def interest(draws, phases):
     return timed(model.ruin_probability, CAPITALS)
 
 
-def measured(job, *size):
-    seconds = job(*size).steady
-    status = Path("/proc/self/status")
-    if status.exists():  # On Linux, `getrusage` would report the parent's peak as well.
-        return seconds, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def alone(job, *size):
-    """Seconds, and the peak memory of the whole process in bytes."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measured, job, *size).result()
+    """Seconds and the peak memory of the whole process in bytes: now, and at the earlier commit."""
+    results = []
+    for commit in (None, EARLIER):
+        with Process(commit) as process:
+            results += process.timed(job, *size).steady, process.memory()
+    return results
 
 
-def cell(seconds, memory):
-    return f"{duration(seconds)}, {memory / 1e9:.2f} GB"
+def cell(seconds, memory, earlier_seconds, earlier_memory):
+    """In brackets, as shares of the earlier figures."""
+    time = f"{duration(seconds)} ({seconds / earlier_seconds:.2f})"
+    return f"{time}, {memory / 1e9:.2f} GB ({memory / earlier_memory:.2f})"
 
 
 def run():

@@ -15,7 +15,6 @@ from unittest import mock
 import jax
 
 
-
 @contextmanager
 def accelerator_path():
     """Within this, phjax lays out its work as it would for a GPU."""

@@ -47,7 +47,9 @@ class Chain(NamedTuple):
     @property
     def is_valid(self) -> Bool[Array, ""]:
         """For a single chain: whether it is free of NaN."""
-        return ~(jnp.isnan(self.starts).any() | jnp.isnan(self.jumps).any() | jnp.isnan(self.exits).any())
+        return ~(
+            jnp.isnan(self.starts).any() | jnp.isnan(self.jumps).any() | jnp.isnan(self.exits).any()
+        )
 
     def marked(self, rates: Float[Array, " p"]) -> "Chain":
         """For a single chain: one that is absorbed by the first mark, if marks come at these rates.

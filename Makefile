@@ -2,7 +2,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= $(PYTHON)
 BIN = .venv/bin
 STUDIES = bladt_gonzalez_lauritzen eisele sensitivity neural_survival sharding danish_fire \
-	standard_error_coverage credible_coverage default_prior
+	standard_error_coverage regression_coverage credible_coverage default_prior
 
 .PHONY: demo test lint docs install-test versions-test lowest newest bench experiments $(STUDIES)
 
@@ -45,7 +45,7 @@ newest:
 		pytest mpmath --editable ".[plot,arviz]"
 	.venv/newest/bin/python -m pytest -q $(QUICK)
 
-bench: .venv/experiments.ready
+bench: .venv/experiments.ready .venv/lifelines.ready
 	$(BIN)/python experiments/benchmark.py $(PARTS)
 
 experiments: .venv/experiments.ready
@@ -59,6 +59,12 @@ $(STUDIES): .venv/experiments.ready
 .venv/experiments.ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[experiments]"
+	touch $@
+
+# A peer of the benchmark, which needs an older pandas than the rest.
+.venv/lifelines.ready:
+	$(PYTHON) -m venv .venv/lifelines
+	.venv/lifelines/bin/python -m pip install --quiet lifelines
 	touch $@
 
 .venv/dev.ready: .venv/experiments.ready

@@ -8,6 +8,8 @@ nav:
   - index.md
   - distributions.md
   - fitting.md
+  - tails.md
+  - regression.md
   - bayes.md
   - risk.md
   - storage.md

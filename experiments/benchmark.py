@@ -7,7 +7,17 @@ import os
 import sys
 
 import jax
-from benchmarks import any_claims, baseline, cliffs, first_calls, peers, pipelines, scaling
+from benchmarks import (
+    any_claims,
+    baseline,
+    cliffs,
+    first_calls,
+    peers,
+    pipelines,
+    regression,
+    scaling,
+    tails,
+)
 
 PARTS = {
     "baseline": baseline.run,
@@ -17,6 +27,8 @@ PARTS = {
     "cliffs": cliffs.run,
     "scaling": scaling.run,
     "any_claims": any_claims.run,
+    "tails": tails.run,
+    "regression": regression.run,
 }
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ from ._distributions import (
 )
 from ._fitting import (
     Fit,
+    RegressionFit,
     em_step,
     expected_statistics,
     fit,
@@ -42,6 +43,7 @@ from ._fitting import (
     fit_discrete,
     fit_em,
     fit_mle,
+    fit_regression,
     log_likelihood,
     match_moments,
     unconstrain,
@@ -75,6 +77,7 @@ __all__ = [
     "PhaseType",
     "Posterior",
     "Prior",
+    "RegressionFit",
     "RenewalProcess",
     "ReserveDependent",
     "SparreAndersen",
@@ -91,6 +94,7 @@ __all__ = [
     "fit_discrete",
     "fit_em",
     "fit_mle",
+    "fit_regression",
     "geometric",
     "gibbs",
     "gibbs_init",

@@ -17,6 +17,7 @@ from ._data.empirical import Empirical, empirical
 from ._data.observations import require_shape
 from ._distributions import PhaseType
 from ._distributions.arguments import require_distribution
+from ._distributions.clocked import Clocked
 from ._fitting import Fit
 from ._inputs import Numbers, as_float, probability
 
@@ -26,10 +27,11 @@ if TYPE_CHECKING:
 __all__ = ["density", "qq", "ruin", "survival", "trace"]
 
 _POINTS = 200
+Law = PhaseType | Clocked
 
 
 def density(
-    distribution: PhaseType | Fit | Posterior,
+    distribution: Law | Fit | Posterior,
     data: Observations | Numbers | None = None,
     *,
     x: Numbers | None = None,
@@ -63,7 +65,7 @@ def density(
 
 
 def survival(
-    distribution: PhaseType | Fit | Posterior,
+    distribution: Law | Fit | Posterior,
     data: Observations | Numbers | None = None,
     *,
     x: Numbers | None = None,
@@ -73,12 +75,12 @@ def survival(
 ) -> "Axes":
     """P(X > x) on a log scale, over the Kaplan-Meier or Turnbull estimate from `data`.
 
-    The x axis is logarithmic too if the tail is heavy.
+    The x axis is logarithmic too if the data or the law have a heavy tail.
     """
     law, estimate, ax = _law(distribution), _estimate(data), _axes(ax)
     low, high = _window(estimate)
     middle, far = _extent(law, estimate, 1 - 1e-4)
-    heavy = far > 40 * middle
+    heavy = far > 40 * middle or _is_heavy(law)
     grid = (
         np.geomspace(max(low, middle / 10), far, _POINTS)
         if heavy
@@ -100,14 +102,17 @@ def survival(
 
 
 def qq(
-    distribution: PhaseType | Fit | Posterior,
+    distribution: Law | Fit | Posterior,
     data: Observations | Numbers,
     *,
     level: float = 0.95,
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The model's quantiles against those of `data`, at up to 100 levels that include both ends."""
+    """The model's quantiles against those of `data`, at up to 100 levels that include both ends.
+
+    The axes are logarithmic if the data or the law have a heavy tail.
+    """
     law, estimate, ax = _law(distribution), _estimate(data), _axes(ax)
     if estimate is None:
         raise ValueError("`data` is None, but a quantile plot needs observations.")
@@ -123,12 +128,12 @@ def qq(
     x, levels, (low, high) = estimate.upper[shown], levels[shown], estimate.window
     ends = np.asarray(law.cdf([low if low > 0 else -1, high]))
     targets = ends[..., :1] + levels * (ends[..., 1:] - ends[..., :1])
-    quantile = PhaseType.quantile
+    quantile: Any = type(law).quantile
     for _ in law.batch_shape:
         quantile = jax.vmap(quantile)
     ax.plot(x, x, color="0.2", linewidth=1, label="perfect fit")
     _curve(ax, x, quantile(law, targets), level, label, marker=".", linestyle="")
-    if x.max() > 40 * np.median(x):
+    if x.max() > 40 * np.median(x) or _is_heavy(law):
         ax.set(xscale="log", yscale="log")
     return _labelled(ax, "quantile of the data", "quantile of the model")
 
@@ -195,9 +200,17 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _law(value: Any) -> PhaseType:
+def _law(value: Any) -> Law:
     law = value.draws if isinstance(value, Posterior) else getattr(value, "distribution", value)
-    return require_distribution(law, "distribution", PhaseType)
+    return (
+        law._mended()
+        if isinstance(law, Clocked)
+        else require_distribution(law, "distribution", PhaseType)
+    )
+
+
+def _is_heavy(law: Law) -> bool:
+    return getattr(law, "tail", None) in ("pareto", "burr", "lognormal")
 
 
 def _estimate(data: Any) -> Empirical | None:
@@ -235,7 +248,7 @@ def _window(estimate: Empirical | None) -> tuple[float, float]:
     return (0.0, np.inf) if estimate is None else estimate.window
 
 
-def _extent(law: PhaseType, estimate: Empirical | None, level: float) -> np.ndarray:
+def _extent(law: Law, estimate: Empirical | None, level: float) -> np.ndarray:
     """The median and a high quantile of the positive values: in the data if any, else the model."""
     if estimate is not None and estimate.upper[-1] > 0:
         values = np.where(estimate.upper < np.inf, estimate.upper, estimate.lower)
@@ -252,7 +265,7 @@ def _grid(given: Numbers | None, default: Any) -> np.ndarray:
     return default if given is None else np.ravel(as_float(given, "x"))
 
 
-def _mass_above(law: PhaseType, x: np.ndarray, high: float, closed: bool = False) -> np.ndarray:
+def _mass_above(law: Law, x: np.ndarray, high: float, closed: bool = False) -> np.ndarray:
     """P(x < X <= high), with the atom too if `closed` at zero."""
     tails = np.asarray(law.sf(np.append(np.where(closed & (x == 0), -1, x), high)))
     return np.maximum(tails[..., :-1] - tails[..., -1:], 0)

@@ -115,3 +115,15 @@ def test_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         ph.plots.trace(X)
+
+
+def test_a_heavy_tail_is_shown_on_log_axes():
+    law, peer = ph.InhomogeneousPhaseType(ph.exponential(3.0), "pareto", 2.0), stats.lomax(3, 0, 2)
+    data = peer.ppf((np.arange(50) + 0.5) / 50)
+    ax = ph.plots.survival(law, data)
+    x, y = ax.lines[-1].get_data()
+    assert_allclose(y, peer.sf(x))
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    ax = ph.plots.qq(law, data)
+    assert_allclose(*ax.lines[-1].get_data())
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")

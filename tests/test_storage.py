@@ -44,6 +44,8 @@ def rewrite(path, arrays=(), **changes):
         lambda: ph.geometric(1e-17),
         lambda: ph.MultivariatePhaseType([1, 0, 0], MATRIX - np.eye(3), SETS),
         lambda: ph.DiscreteMultivariatePhaseType([1, 0, 0], MATRIX, SETS),
+        lambda: ph.InhomogeneousPhaseType(ph.erlang(2, 3.0), "burr", [1.0, 2.0], 0.7),
+        lambda: ph.InhomogeneousPhaseType(ph.erlang(2, 3.0), "pareto").excess(2.0),
         lambda: ph.HyperPrior(structure="coxian", d=2.0),
         lambda: ph.fit_em(ph.Observations([1.0, 2.0], censored=[0, 1]), ph.exponential(1.0)),
     ],
@@ -54,6 +56,8 @@ def rewrite(path, arrays=(), **changes):
         "tiny exit",
         "joint",
         "discrete joint",
+        "clock",
+        "excess",
         "prior",
         "fit",
     ],
@@ -212,6 +216,14 @@ def test_damage_is_reported_or_harmless(path):
 def test_other_content_is_refused(path, changes, message):
     rewrite(path, **changes)
     with pytest.raises(ValueError, match=message):
+        ph.load(path)
+
+
+@pytest.mark.parametrize(("name", "value"), [("unit", -1.0), ("power", 0.5), ("unit", [1.0, 0.0])])
+def test_a_clock_out_of_its_range_is_refused(path, name, value):
+    ph.save(path, ph.InhomogeneousPhaseType(ph.erlang(2, 3.0), "lognormal"))
+    rewrite(path, {f"value.{name}": np.array(value)})
+    with pytest.raises(ValueError, match=r"damaged.*lognormal clock"):
         ph.load(path)
 
 

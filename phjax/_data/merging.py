@@ -1,4 +1,4 @@
-"""Fewer rows that say the same, or nearly so: ties merged, and neighbours binned."""
+"""Fewer rows that say the same, or nearly so: ties merged, neighbours binned, or a sample."""
 
 import itertools
 from dataclasses import replace
@@ -37,6 +37,25 @@ def binned(rows: Rows, limit: int, discrete: bool) -> Rows:
         rows = summary if cells == 2 * limit else rows
         cells = int(cells * 0.9)
     return summary
+
+
+def sampled(rows: Rows, limit: int) -> Rows:
+    """About `limit` of some rows with whitened covariates, weighted to stand for them all.
+
+    Rows with rare covariates, rare events and extreme values are taken more often than their
+    share, since each may decide a parameter. The sample is systematic, along the rising values.
+    """
+    if len(rows) <= limit:
+        return rows
+    order = np.argsort(rows.typical, kind="stable")
+    weights, places = rows.weights[order], np.arange(1, len(rows) + 1)
+    leverage = np.vecdot(rows.covariates, rows.covariates)[order]
+    claims = weights, weights * leverage, weights * (rows.upper < np.inf)[order]
+    shares = [claim / claim.sum() for claim in (*claims, 1 / places + 1 / places[::-1])]
+    chances = np.minimum(limit * np.average(shares, 0, [2, 2, 2, 1]), 1)
+    taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+    scaled = (weights / chances)[taken]
+    return replace(rows[order[taken]], weights=scaled * (weights.sum() / scaled.sum()))
 
 
 def _rounded(values: Any, discrete: bool) -> np.ndarray:

@@ -34,6 +34,7 @@ class Rows(eqx.Module):
     Attributes:
         weights: How many times each row counts.
         mean_weights: Where rows were merged: the sum of their squared weights, over their sum.
+        covariates: In a regression, of shape (rows, k).
     """
 
     lower: Any
@@ -43,6 +44,7 @@ class Rows(eqx.Module):
     weights: Any
     holds: Holds = eqx.field(static=True)
     mean_weights: Any = None
+    covariates: Any = None
 
     @classmethod
     def concrete(cls, lower: Any, upper: Any, left: Any, right: Any, weights: Any) -> "Rows":

@@ -60,7 +60,8 @@ def of_extrapolation(law: Any, rows: Rows) -> str:
                 f"Only {share:.2g} of this law lies within the truncation. The rest, and so its "
                 "mean, is extrapolation."
             )
-    if rows.lower.ndim > 1 or not ((rows.upper == np.inf).any() or rows.holds.right_truncation):
+    open_ended = (rows.upper == np.inf).any() or rows.holds.right_truncation
+    if rows.lower.ndim > 1 or not (open_ended or hasattr(law, "tail")):
         return ""
     # The area under `sf` up to the last value, from above, since `sf` falls.
     last = rows.reach.max()

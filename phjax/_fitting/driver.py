@@ -14,7 +14,7 @@ from .solvers import LBFGS, Solver, State
 
 MAX_STEPS = 10_000
 TOLERANCE = 1e-9
-_WINDOW = 20  # steps over which progress is judged
+WINDOW = 20  # steps over which progress is judged
 _ROUND = 400  # steps of L-BFGS, after which it starts afresh with new scales
 
 
@@ -45,11 +45,12 @@ class Run:
 
 @dataclass(frozen=True)
 class Driver:
-    """Climbs until the last steps together gain less than `tolerance`. `advance` hears of each."""
+    """Climbs until a `window` of steps gains less than `tolerance`. `advance` hears of each."""
 
     objective: Objective
     tolerance: float
     advance: Callable[[int], Any]
+    window: int = WINDOW
 
     def carefully(self) -> "Driver":
         """The same, with the kernel that does not underflow."""
@@ -73,7 +74,7 @@ class Driver:
                 return run
         if run.outcome is Outcome.STALLED:
             # EM also stands still where unseen paths outweigh the data. L-BFGS can tell.
-            probe = self.converge(LBFGS, Run(run.point), _WINDOW)
+            probe = self.converge(LBFGS, Run(run.point), WINDOW)
             if probe.history and probe.value - run.value < 1e3 * self._least:
                 return replace(run, outcome=Outcome.CONVERGED)
         return run
@@ -83,7 +84,7 @@ class Driver:
         """Up to so many steps of several runs, in lockstep. Each keeps its best point."""
         points = Point(*map(np.stack, zip(*(run.point for run in runs), strict=True)))
         state = solver.start(self.objective, self.objective.settled(points))
-        climbers = going = [_Climber(run) for run in runs]
+        climbers = going = [_Climber(run, self.window) for run in runs]
         for trial in range(_trials(steps), -1, -1):
             limit = steps if trial else 0
             goes_on = [one.follow(state, i, limit, self._least) for i, one in enumerate(going)]
@@ -109,7 +110,8 @@ def _trials(steps: int) -> int:
 class _Climber:
     """The record of one run within a climb."""
 
-    def __init__(self, run: Run):
+    def __init__(self, run: Run, window: int):
+        self.window = window
         self.run, self.point, self.outcome, self.trials = run, run.point, run.outcome, run.trials
         self.values: list[float] = []
         self.kept = 0  # The values up to the best.
@@ -123,11 +125,11 @@ class _Climber:
             if not self.kept or value >= values[self.kept - 1]:
                 self.point = Point(state.point.vector[place], self.point.ties)
                 self.kept = len(values)
-        last = values[-_WINDOW - 1 :]
-        level = len(last) > _WINDOW and max(last) - min(last) < tolerance
+        last = values[-self.window - 1 :]
+        level = len(last) > self.window and max(last) - min(last) < tolerance
         if not (level or value == -np.inf or state.stuck[place]):
             # A solver that circles around an optimum never comes to rest.
-            circles = len(values) - self.kept >= _WINDOW
+            circles = len(values) - self.kept >= self.window
             self.outcome = Outcome.STALLED if circles else Outcome.UNFINISHED
             return len(values) <= steps
         if state.underflowed[place]:

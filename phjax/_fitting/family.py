@@ -7,12 +7,17 @@ exit. A start is thereby one more move, and the search and the optimisers treat 
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._data.observations import Observations, require_counts, require_shape
+from .._distributions import InhomogeneousPhaseType
 from .._distributions.absorbing import Absorbing
+from .._distributions.arguments import require_distribution
+from .._distributions.clocks import CLOCKS
+from .._distributions.inhomogeneous import Excess
 from .._expm import Chain
 from .._linear import reachable, rounding
 
@@ -24,9 +29,9 @@ class Family(NamedTuple):
     sets: tuple[tuple[bool, ...], ...] | None = None
 
     @classmethod
-    def of(cls, law: Absorbing) -> "Family":
-        """The family that a law belongs to."""
-        return cls(type(law), getattr(law, "_sets", None))
+    def of(cls, law: Any) -> "Family":
+        """The family that a law belongs to, or its `base` if it runs on a clock."""
+        return cls(type(base_of(law)), getattr(law, "_sets", None))
 
     @property
     def discrete(self) -> bool:
@@ -50,9 +55,37 @@ class Family(NamedTuple):
     def fitted_law(self, table: Any) -> Any:
         """The same, with a way out of every phase that can still be read off the matrix alone."""
         _, jumps, exits = chain_of(table)
-        least = 8 * rounding(len(exits), table.dtype) * jnp.maximum(jumps.sum(-1), self.discrete)
+        least = 8 * rounding(len(exits), table.dtype) * jumps.sum(-1).clip(float(self.discrete))
         exits = jnp.where(reachable(exits > least, jumps.T > 0), exits, least)
         return self.law(table.at[1:, -1].set(exits))
+
+
+def require_law(value: Any, name: str) -> Any:
+    """`value`, which must be a law of one of the four classes, or on a clock."""
+    if isinstance(value, Excess):
+        raise ValueError(
+            f"`{name}` is the excess of a law on a clock. Pass the law itself, and the values with "
+            "their threshold added, as `Observations(..., left_truncation=threshold)`."
+        )
+    is_clocked = isinstance(value, InhomogeneousPhaseType)
+    return value._mended() if is_clocked else require_distribution(value, name)
+
+
+def base_of(law: Any) -> Absorbing:
+    """The law without its clock, if it has one."""
+    return law.base if isinstance(law, InhomogeneousPhaseType) else law
+
+
+def on_clock(base: Any, tail: str | None, unit: Any, power: Any) -> Any:
+    """`base` on the clock `tail`, if that is one."""
+    if tail is None:
+        return base
+    return InhomogeneousPhaseType(base, tail, unit, *[power] * CLOCKS[tail].has_power)
+
+
+def with_base(law: Any, base: Absorbing) -> Any:
+    """Another chain on the clock of `law`, if it has one."""
+    return base if law is base_of(law) else eqx.tree_at(lambda law: law.base, law, base)
 
 
 def chain_of(table: Any) -> Chain:

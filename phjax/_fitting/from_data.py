@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._data import Observations, as_observations
+from .._data import Observations, Rows, as_observations
 from .._distributions import DiscretePhaseType, MultivariatePhaseType, PhaseType
 from .._inputs import Numbers, phase_count, require_concrete, whole
 from .._progress import progress_bar
 from .._warnings import warn
-from . import cautions
+from . import candidates, cautions
+from .candidates import Candidate
+from .clock_search import TAILS, require_tail
 from .family import Family
 from .likelihood import describe
-from .problem import Problem, typical
-from .result import Fit, announced
-from .search import best_fit
-from .starts import DiscreteStarts, PairStarts, Starts, generator
+from .moves import Move
+from .problem import Problem, prepared
+from .result import Fit, announced, fit_of
+from .search import best_run
+from .starts import AnyStarts, PairStarts, generator, starts_for
 from .structures import STRUCTURES, require_structure
 
 
@@ -26,20 +29,24 @@ def fit(
     data: Observations | Numbers,
     phases: int | Iterable[int],
     *,
+    tail: str | Iterable[str | None] | None = None,
     structure: str | None = None,
     key: PRNGKeyArray | None = None,
     criterion: str = "bic",
     progress: bool = True,
 ) -> Fit:
-    """The maximum-likelihood `PhaseType`, from many starts: EM first, then L-BFGS.
+    """The maximum-likelihood phase-type law, from many starts: EM first, then L-BFGS.
 
     Args:
         data: Exact values, or `Observations` of any kind, in any unit.
         phases: The number of phases, or several numbers to choose from.
+        tail: `None` for a `PhaseType`; or "pareto", "burr", "lognormal", "weibull" or "gompertz"
+            for an `InhomogeneousPhaseType` on that clock; or several to choose from. "auto" is
+            all six. On a clock, a phase that adds no likelihood is dropped.
         structure: "general", "coxian", "canonical" (a chain entered anywhere), "hyperexponential"
             or "hyper_erlang". `None` takes the best that it finds.
         key: For other random starts than the default, which are always the same.
-        criterion: "aic" or "bic": how to choose among several numbers of phases.
+        criterion: "aic" or "bic": how to choose among several orders or tails.
         progress: Whether to show a bar, on a terminal or in a notebook.
 
     Example:
@@ -48,7 +55,12 @@ def fit(
         2.000 1.333 True
     """
     require_structure(structure, (None, *STRUCTURES))
-    return _choose(data, Family(PhaseType), phases, structure, key, criterion, progress)
+    if isinstance(tail, str) or not isinstance(tail, Iterable):
+        tail = TAILS if tail == "auto" else [tail]
+    tails = tuple(dict.fromkeys(require_tail(one, ", several, or 'auto'") for one in tail))
+    if not tails:
+        raise ValueError("`tail` is empty. Pass `None`, a clock, or several to choose from.")
+    return _choose(data, Family(PhaseType), phases, tails, structure, key, criterion, progress)
 
 
 def fit_discrete(
@@ -63,7 +75,8 @@ def fit_discrete(
 
     For a table of counts, pass `Observations(counts, weights=frequencies)`.
     """
-    return _choose(data, Family(DiscretePhaseType), phases, "general", key, criterion, progress)
+    family = Family(DiscretePhaseType)
+    return _choose(data, family, phases, (None,), "general", key, criterion, progress)
 
 
 def fit_bivariate(
@@ -94,7 +107,8 @@ def fit_bivariate(
         raise ValueError(_ONLY_EXACT)
     if isinstance(pairs, Observations) and pairs.x.ndim == 1 and pairs._tails:
         raise ValueError(_ONLY_EXACT)
-    problem = _problem(pairs, Family(MultivariatePhaseType, sets), "pairs")
+    family = Family(MultivariatePhaseType, sets)
+    problem = Problem.of(_rows(pairs, family, "pairs"), family, Move())
 
     points = problem.data.lower
     first, second = points.T
@@ -110,10 +124,9 @@ def fit_bivariate(
                 f"`pairs` has the pattern {describe(example)}, as in {example}, which "
                 f"needs a phase in which {which}. `phases` is {sizes}: raise that number to 1."
             )
-    summaries = problem.summaries()
     with progress_bar(None, "Fitting", progress) as bar:
-        starts = PairStarts(generator(key), sizes, summaries[0])
-        return announced(best_fit(problem, summaries, starts, "general", 16, bar.update))
+        starts = PairStarts(generator(key), sizes, problem.summaries[0])
+        return announced(_best_fit(problem, starts, "general", bar.update))
 
 
 _ONLY_EXACT = (
@@ -126,6 +139,7 @@ def _choose(
     data: Any,
     family: Family,
     phases: Any,
+    tails: tuple[str | None, ...],
     structure: str | None,
     key: Any,
     criterion: str,
@@ -137,23 +151,33 @@ def _choose(
     orders = sorted({phase_count(order) for order in (phases if several else [phases])})
     if not orders:
         raise ValueError("`phases` is empty. Pass a number of phases, or several to choose from.")
-    problem = _problem(data, family, "data")
-    if len(orders) > 1 and (caution := cautions.of_weights(problem.data)):
+    rows = _rows(data, family, "data")
+    if len(orders) * len(tails) > 1 and (caution := cautions.of_weights(rows)):
         warn(caution)
-    summaries, fits = problem.summaries(), []
+    problems = [Problem.of(rows, family, Move(tail)) for tail in tails]
     with progress_bar(None, "Fitting", show) as bar:
-        for order in orders:
-            kind = DiscreteStarts if family.discrete else Starts
-            starts = kind(generator(key), order, *typical(summaries[0], family.discrete))
-            effort = int(np.clip(8 + 4 * order, 4, 48)) if order > 1 else 2
-            fits.append(best_fit(problem, summaries, starts, structure, effort, bar.update))
-    chosen = min(fits, key=lambda fit: getattr(fit, criterion))
-    table = tuple((fit.distribution.phases, fit.log_likelihood, fit.aic, fit.bic) for fit in fits)
-    return announced(replace(chosen, comparison=table if several else ()))
+        fits = [
+            (order, _best_fit(problem, starts_for(problem, order, key), structure, bar.update))
+            for order in orders
+            for problem in problems
+        ]
+    tried = tuple(Candidate(p, f.distribution, f.log_likelihood, f.aic, f.bic) for p, f in fits)
+    chosen = candidates.best(tried, criterion)
+    winners = (candidates.best([c for c in tried if c.phases == p], criterion) for p in orders)
+    table = tuple((c.phases, c.log_likelihood, c.aic, c.bic) for c in winners if several)
+    if caution := candidates.of_rivals(tried, criterion, rows):
+        warn(caution)
+    fit = next(fit for one, (_, fit) in zip(tried, fits, strict=True) if one is chosen)
+    return announced(replace(fit, comparison=table, candidates=tried, _criterion=criterion))
 
 
-def _problem(data: Any, family: Family, name: str) -> Problem:
+def _best_fit(problem: Problem, starts: AnyStarts, structure: str | None, advance: Any) -> Fit:
+    run, table, found = best_run(problem, starts, structure, advance)
+    return fit_of(problem, run, table, table > 0, found)
+
+
+def _rows(data: Any, family: Family, name: str) -> Rows:
     require_concrete(**{name: data})
     data = as_observations(data, name)
     family.require_suited(data, name)
-    return Problem.of(data, family)
+    return prepared(data, family)

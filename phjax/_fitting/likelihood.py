@@ -13,16 +13,19 @@ from jaxtyping import Array, Float
 from .._batching import over_batch
 from .._data import Observations, Rows, as_observations, rows_of
 from .._data.rows import gathered, lengthened
+from .._distributions import InhomogeneousPhaseType
 from .._distributions.absorbing import Absorbing
-from .._distributions.arguments import promoted, require_distribution
+from .._distributions.arguments import promoted
 from .._expm import Chain
 from .._inputs import Numbers, is_traced, poisoned
 from .._sharding import leading_sharding, per_device
 from .em import Totals, expected, maximised
-from .family import Family
-from .score import log_events, score, weighted
+from .family import Family, base_of, require_law, with_base
+from .moves import Moved, seen_by_chain
+from .score import log_rows, score, weighted
 
-Law = TypeVar("Law", bound=Absorbing)
+Distribution = Absorbing | InhomogeneousPhaseType
+Law = TypeVar("Law")
 
 
 class Statistics(eqx.Module):
@@ -42,7 +45,7 @@ class Statistics(eqx.Module):
 
 
 def log_likelihood(
-    distribution: Absorbing, data: Observations | Numbers, pointwise: bool = False
+    distribution: Distribution, data: Observations | Numbers, pointwise: bool = False
 ) -> Array:
     """The weighted sum of the log densities, or log probabilities, of the rows of `data`.
 
@@ -58,10 +61,11 @@ def log_likelihood(
     return _pointwise(model, data) if pointwise else _over_rows(_total, None, model, data)
 
 
-def expected_statistics(distribution: Absorbing, data: Observations | Numbers) -> Statistics:
+def expected_statistics(distribution: Distribution, data: Observations | Numbers) -> Statistics:
     """The E-step: `starts`, `times`, `jumps` and `exits`.
 
-    A right-censored path counts up to its censoring. Truncation adds the paths never seen.
+    A right-censored path counts up to its censoring. Truncation adds the paths never seen. On a
+    clock, these are the paths of `base`, in its own time.
     """
     return _over_rows(_expected, _both_steps, *matched(distribution, data))[0]
 
@@ -69,25 +73,26 @@ def expected_statistics(distribution: Absorbing, data: Observations | Numbers) -
 def em_step(distribution: Law, data: Observations | Numbers) -> Law:
     """The distribution after one step of EM. Its likelihood is no lower, and zeros stay zero.
 
-    The atom is set from the data, whatever it was.
+    The atom is set from the data, whatever it was. A clock stays as it is.
     """
     return _over_rows(_expected, _both_steps, *matched(distribution, data))[1]
 
 
 def matched(distribution: Any, data: Any) -> tuple[Any, Observations]:
     """A distribution and data that it could have produced, in one precision."""
-    model = require_distribution(distribution, "distribution")._mended()
-    data = as_observations(data, like=model.pi.dtype)
+    model = require_law(distribution, "distribution")
+    own = base_of(model).pi.dtype
+    data = as_observations(data, like=own)
     Family.of(model).require_suited(data, "data")
-    dtype = np.promote_types(model.pi.dtype, data.x.dtype)
-    return promoted(model, dtype) if model.pi.dtype != dtype else model, data._as(dtype)
+    dtype = np.promote_types(own, data.x.dtype)
+    return promoted(model, dtype) if own != dtype else model, data._as(dtype)
 
 
-def require_possible(model: Absorbing, data: Observations) -> None:
+def require_possible(model: Distribution, data: Observations) -> None:
     """Name the first row, other than a zero, that a concrete model cannot produce."""
     data = gathered(data)
-    rows = rows_of(data, model._discrete)
-    logs = np.asarray(log_rows(model, rows))
+    rows = rows_of(data, Family.of(model).discrete)
+    logs = np.asarray(_log_rows(model, rows))
     impossible = np.flatnonzero((logs == -np.inf) & (rows.weights > 0) & ~rows.is_zero)
     if len(impossible):
         row = data.x[impossible[0]]
@@ -106,14 +111,11 @@ def describe(point: Any) -> str:
 
 
 @jax.jit
-def log_rows(model: Absorbing, rows: Rows) -> Float[Array, " rows"]:
-    """The log-likelihood of each row, without its weight."""
-    logs = log_events(model._chain, rows, Family.of(model), careful=True)
-    seen = jnp.where(rows.is_zero, jnp.log(jnp.where(rows.is_zero, model.atom, 1)), logs[0])
-    return seen if len(logs) == 1 else seen - logs[1]
+def _log_rows(model: Any, rows: Rows) -> Float[Array, " rows"]:
+    return log_rows(base_of(model)._chain, seen_by_chain(model, rows), Family.of(model))
 
 
-def _pointwise(model: Absorbing, data: Observations) -> Array:
+def _pointwise(model: Distribution, data: Observations) -> Array:
     if is_traced(model, data) or leading_sharding((model, data)):
         return _weighted_rows(model, data)
     logs = _weighted_rows(model, lengthened(data, _least_rows(model)))
@@ -123,21 +125,21 @@ def _pointwise(model: Absorbing, data: Observations) -> Array:
 
 
 @jax.jit
-def _weighted_rows(model: Absorbing, data: Observations) -> Array:
-    rows = rows_of(data, model._discrete)
+def _weighted_rows(model: Distribution, data: Observations) -> Array:
+    rows = rows_of(data, Family.of(model).discrete)
 
-    def of_member(one: Absorbing) -> Array:
-        return weighted(log_rows(one, rows), rows.weights)
+    def of_member(one: Distribution) -> Array:
+        return weighted(_log_rows(one, rows), rows.weights)
 
     return over_batch(of_member, model.batch_shape, model, points=len(data))
 
 
-def _least_rows(model: Absorbing) -> int:
+def _least_rows(model: Distribution) -> int:
     """Any number of rows shares a program with its neighbours, at a small cost for each member."""
     return 512 // max(math.prod(model.batch_shape), 1)
 
 
-def _over_rows(term: Any, finish: Any, model: Absorbing, data: Observations) -> Any:
+def _over_rows(term: Any, finish: Any, model: Distribution, data: Observations) -> Any:
     """A bare call can see whether a row underflowed, so it compiles the remedy only then."""
     sharding = leading_sharding(data)
     compiled = partial(_compiled, term, finish, sharding, model)
@@ -158,16 +160,18 @@ def _over_rows(term: Any, finish: Any, model: Absorbing, data: Observations) -> 
 
 @partial(jax.jit, static_argnames=("term", "finish", "sharding", "careful"))
 def _compiled(
-    term: Any, finish: Any, sharding: Any, model: Absorbing, data: Observations, careful: bool
+    term: Any, finish: Any, sharding: Any, model: Distribution, data: Observations, careful: bool
 ) -> tuple[Any, Array]:
     """`finish` of the sum of `term` over the rows, and if one underflowed or was impossible."""
 
-    def of_share(data: Observations, one: Absorbing) -> Any:
-        value, *trouble = term(one._chain, rows_of(data, one._discrete), Family.of(one), careful)
+    def of_share(data: Observations, one: Distribution) -> Any:
+        family = Family.of(one)
+        rows = seen_by_chain(one, rows_of(data, family.discrete))
+        value, *trouble = term(base_of(one)._chain, rows, family, careful)
         parts = value, jnp.stack(trouble).astype(jnp.int32)
         return jax.tree.map(lambda leaf: leaf[None], parts)
 
-    def of_member(one: Absorbing) -> Any:
+    def of_member(one: Distribution) -> Any:
         shares = per_device(of_share, sharding, data, one)
         total, trouble = jax.tree.map(lambda leaf: leaf.sum(0), shares)
         return total if finish is None else finish(one, total), trouble
@@ -175,14 +179,16 @@ def _compiled(
     return over_batch(of_member, model.batch_shape, model, points=len(data))
 
 
-def _total(chain: Chain, rows: Rows, family: Family, careful: bool) -> tuple[Array, Any, Any]:
+def _total(chain: Chain, rows: Moved, family: Family, careful: bool) -> tuple[Array, Any, Any]:
     found = score(chain, rows, family, careful)
     return found.total, found.underflowed, False
 
 
-def _expected(chain: Chain, rows: Rows, family: Family, careful: bool) -> tuple[Totals, Any, Any]:
+def _expected(chain: Chain, moved: Moved, family: Family, careful: bool) -> tuple[Totals, Any, Any]:
+    rows = moved.rows
+
     def complete(chain: Chain) -> tuple[Array, Any]:
-        found = score(chain, rows, family, careful)
+        found = score(chain, moved, family, careful)
         return found.seen + found.unseen, found
 
     # Within a `shard_map`, the gradient in a chain that all devices share would be their sum.
@@ -194,6 +200,8 @@ def _expected(chain: Chain, rows: Rows, family: Family, careful: bool) -> tuple[
     return jax.tree.map(partial(poisoned, valid=possible), totals), found.underflowed, ~possible
 
 
-def _both_steps(model: Absorbing, totals: Totals) -> tuple[Statistics, Absorbing]:
-    following = Chain.of(*maximised(totals, model._chain), model._discrete)
-    return Statistics(totals.counts.pi, totals.times, *totals.counts[1:]), model._with(following)
+def _both_steps(model: Any, totals: Totals) -> tuple[Statistics, Any]:
+    base = base_of(model)
+    following = base._with(Chain.of(*maximised(totals, base._chain), base._discrete))
+    statistics = Statistics(totals.counts.pi, totals.times, *totals.counts[1:])
+    return statistics, with_base(model, following)

@@ -73,10 +73,10 @@ class Objective:
         """The values at some points, and the derivatives of one `part` of the score."""
         roots, discrete = point.roots, self.program.family.discrete
         table, totals, rates, mixing = self._settled(roots**2, point.ties)
-        diagonal = 0 if discrete else stays(point.ties.shape[-1]) * rates
         values, underflowed, slopes, extra_slopes = self.program(
-            table - diagonal, point.extras, part
+            self._with_diagonal(table), point.extras, part
         )
+        extra_slopes = np.where(self.program.move.free(point.extras.shape[-1]), extra_slopes, 0)
 
         # A higher rate also lowers the diagonal of T. A row's shares pull against each other.
         pulls = slopes.copy()
@@ -111,7 +111,17 @@ class Objective:
         times = self._totals(seen).times.clip(0) + 1e-4 / seen.table[:, 1:].sum(-1)
         curvatures[:, 1:], curvatures[:, 0] = times[..., None], np.maximum(seen.slopes[:, 0], 1e-3)
         curvatures[:, 0, -1] = 1
-        return np.hstack([_flat(0.5 / np.sqrt(curvatures)), np.ones_like(seen.point.extras)])
+        of_extras = self.program.move.scales(seen.point.extras)
+        return np.hstack([_flat(0.5 / np.sqrt(curvatures)), of_extras])
+
+    def log_rows(self, point: Point) -> np.ndarray:
+        """At a single point, as `Program.log_rows`."""
+        return self.program.log_rows(self._with_diagonal(self.table(point)), point.extras)
+
+    def _with_diagonal(self, table: np.ndarray) -> np.ndarray:
+        if self.program.family.discrete:
+            return table
+        return table - stays(table.shape[-1] - 1) * table.sum(-1, keepdims=True)
 
     def _totals(self, found: Evaluation) -> Totals:
         chains = chain_of(found.table), chain_of(found.slopes)

@@ -1,9 +1,10 @@
-"""Any optax optimiser as a solver, on the vector of `unconstrain`."""
+"""Any optax optimiser as a solver, on the vector of `unconstrain` and then those of a clock."""
 
 import inspect
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Array
 
 from .._data import Rows
 from .family import free_table
+from .moves import Moved, moved
 from .objective import Objective, Point
 from .score import score
 from .solvers import Solver, State
@@ -18,6 +20,26 @@ from .unconstrained import Constrain, unconstrain
 
 # An optimiser may gather gradients for so many calls, and leave the parameters where they are.
 _PATIENCE = 200
+
+
+class _Loss(eqx.Module):
+    """The mean negative log-likelihood of a vector. It has `settings` if that ends in a clock."""
+
+    constrain: Constrain
+    rows: Rows
+    settings: Any
+
+    def split(self, vector: Any) -> tuple[Any, Any]:
+        size = len(vector) - (0 if self.settings is None else 2)
+        return self.constrain(vector[:size]), vector[size:]
+
+    def __call__(self, vector: Array) -> Array:
+        law, extras = self.split(vector)
+        seen = Moved(self.rows)
+        if self.settings is not None:
+            seen = moved(self.rows, extras, self.settings, mixes=False)
+        value = -score(law._chain, seen, self.constrain._family, careful=True).total
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
 def optax_solver(optimizer: Any) -> Solver:
@@ -37,7 +59,9 @@ def _start(optimizer: Any, objective: Objective, point: Point) -> State:
     law = program.family.law(objective.table(point)[0].astype(program.dtype))
     vector, constrain = unconstrain(law)
     rows = jax.tree.map(lambda *blocks: np.concatenate(blocks), *program.blocks)
-    rows = jax.device_put(rows[rows.weights > 0])
+    vector = jax.device_put(np.append(vector, point.extras).astype(program.dtype))
+    settings = np.array(program.move.settings, program.dtype) if program.move.moves else None
+    loss = jax.device_put(_Loss(constrain, rows[rows.weights > 0], settings))
     try:
         # Only its state shows that an optimiser wants a fast and a slow copy of the parameters.
         pair = optax.LookaheadParams.init_synced(vector)
@@ -46,7 +70,7 @@ def _start(optimizer: Any, objective: Objective, point: Point) -> State:
             is_leaf=lambda node: isinstance(node, optax.LookaheadState),
         )
         params = pair if any(isinstance(node, optax.LookaheadState) for node in nodes) else vector
-        memory = constrain, rows, params, optimizer.init(params), 0
+        memory = loss, params, optimizer.init(params), 0
         first = State.at(point, np.zeros(1), np.zeros(1, bool), (*memory, None))
         return _step(optimizer, objective, first)
     except (TypeError, ValueError, AttributeError) as error:
@@ -60,42 +84,39 @@ def _start(optimizer: Any, objective: Objective, point: Point) -> State:
 
 
 def _step(optimizer: Any, objective: Objective, state: State) -> State:
-    constrain, rows, params, inner, idle, previous = state.memory
+    loss, params, inner, idle, previous = state.memory
     vector = getattr(params, "fast", params)
-    law, (value, gradient) = constrain(vector), _with_gradient(vector, constrain, rows)
-    params, inner = _update(optimizer.update, constrain, rows, value, gradient, params, inner)
-    table = free_table(law).astype(float)[None]
-    moved = previous is None or not np.array_equal(table, previous)
-    idle = 0 if moved else idle + 1
-    point = Point.of(table, state.point.ties, state.point.extras)
-    memory = constrain, rows, params, inner, idle, table
+    (law, extras), (value, gradient) = loss.split(np.asarray(vector)), _with_gradient(loss, vector)
+    params, inner = _update(optimizer.update, loss, value, gradient, params, inner)
+    # A parameter that the clock does not fit stays, even under weight decay.
+    extras = np.where(objective.program.move.free(len(extras)), extras, state.point.extras)
+    point = Point.of(free_table(law).astype(float)[None], state.point.ties, extras)
+    has_moved = previous is None or not np.array_equal(point.vector, previous)
+    idle = 0 if has_moved else idle + 1
+    memory = loss, params, inner, idle, point.vector
     arrived = State.at(point, -np.asarray(value, float)[None], state.underflowed, memory)
-    return arrived._replace(moved=np.array([moved]), stuck=np.array([idle > _PATIENCE]))
+    return arrived._replace(moved=np.array([has_moved]), stuck=np.array([idle > _PATIENCE]))
 
 
-def _loss(vector: Array, constrain: Constrain, rows: Rows) -> Array:
-    value = -score(constrain(vector)._chain, rows, constrain._family, careful=True).total
-    return jnp.where(jnp.isfinite(value), value, jnp.inf)
-
-
-_with_gradient = jax.jit(jax.value_and_grad(_loss))
+_with_gradient = jax.jit(jax.value_and_grad(_Loss.__call__, argnums=1))
 
 
 @partial(jax.jit, static_argnames="update")
 def _update(
-    update: Any, constrain: Any, rows: Rows, value: Array, gradient: Array, params: Any, state: Any
+    update: Any, loss: _Loss, value: Array, gradient: Array, params: Any, state: Any
 ) -> Any:
     """The next parameters and state. The likelihood is compiled again only if `update` calls it."""
     import optax
 
     # A line search hands every keyword that it does not know on to `value_fn`.
-    def loss(vector: Array, obj_fn: Any = None, grad_fn: Any = None) -> Array:
-        return _loss(vector, constrain, rows)
+    def value_fn(vector: Array, obj_fn: Any = None, grad_fn: Any = None) -> Array:
+        return loss(vector)
 
-    offered = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
-    offered["grad_fn"] = lambda vector, _: jax.grad(loss)(vector)
-    change, state = update(gradient, state, params, **_taken(update, offered))
-    return optax.apply_updates(params, change), state
+    offered = {"value": value, "grad": gradient, "value_fn": value_fn, "obj_fn": value_fn}
+    offered["grad_fn"] = lambda vector, _: jax.grad(value_fn)(vector)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # Optax's need.
+        change, state = update(gradient, state, params, **_taken(update, offered))
+        return optax.apply_updates(params, change), state
 
 
 def _taken(function: Any, offered: dict[str, Any]) -> dict[str, Any]:

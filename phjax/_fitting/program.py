@@ -1,7 +1,7 @@
 """The only compiled part of a fit: the score of some chains on a block of rows, and its gradient.
 
-Rows, phases and chains are padded to a few sizes, so that most fits share one program. A call is
-short, so Ctrl-C gets through; and independent calls run side by side, in threads.
+Rows, phases, chains and covariates are padded to a few sizes, so that most fits share one program.
+A call is short, so Ctrl-C gets through; and independent calls run side by side, in threads.
 """
 
 import enum
@@ -10,7 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,13 @@ from jax import lax
 from jaxtyping import Array
 
 from .._data.rows import Rows, padded
+from .._expm import Chain
 from .family import Family, chain_of
-from .score import score
-
-# From further parameters and rows: the rows as the chain sees them, and the log of the derivative
-# of that change at each row, which a density gains.
-Move = Callable[[Array, Rows], tuple[Rows, Array]]
+from .moves import Move, Moved, moved
+from .score import log_rows, score
 
 _BLOCKS = (512, 4096, 32768)
+_HEADER = 7  # the number of chains, a `Part`, and the settings of a `Move`
 _CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 4, 8)
 
 
@@ -45,14 +44,17 @@ class Program:
     blocks: tuple[Rows, ...]
     zeros: float
     family: Family
-    move: Move | None
+    move: Move
     careful: bool = False
 
     @classmethod
-    def of(cls, rows: Rows, family: Family, dtype: Any, move: Move | None = None) -> "Program":
+    def of(cls, rows: Rows, family: Family, dtype: Any, move: Move) -> "Program":
         """For rows on the host."""
         size = next((size for size in _BLOCKS if len(rows) <= 8 * size), _BLOCKS[-1])
         rows = jax.tree.map(lambda c: c.astype(dtype), replace(rows, mean_weights=None))
+        if rows.covariates is not None:
+            spare = -rows.covariates.shape[1] % 4
+            rows = replace(rows, covariates=np.pad(rows.covariates, ((0, 0), (0, spare))))
         blocks = [padded(rows[start : start + size], size) for start in range(0, len(rows), size)]
         return cls(tuple(jax.device_put(blocks)), float(rows.zeros), family, move)
 
@@ -70,20 +72,18 @@ class Program:
     def __call__(self, tables: np.ndarray, extras: np.ndarray, part: Part) -> tuple[Any, ...]:
         """For each chain: its value, whether it underflowed, its slopes, and those of `extras`."""
         count, size, _ = tables.shape
-        idle, places = _layout(size - 1, extras.shape[-1], self.family, self.dtype)
+        layout, idle, places = self._layout(tables, extras)
         room = int(np.clip(2**13 // len(idle), 1, 16))
         given = np.concatenate([tables.reshape(count, -1), extras], axis=1)
         share = min(-(-count * len(self.blocks) // _CORES), count, room)
-        compiled = partial(_scored, self.family, self.move, self.careful, extras.shape[-1])
 
         def task(first: int, block: Rows) -> np.ndarray:
-            some, inputs = (
-                given[first : first + share],
-                np.empty((room + 1, len(idle) + 4), idle.dtype),
-            )
-            inputs[0, :4], inputs[1:, 4:] = (len(some), *part.value), idle
-            inputs[1 : len(some) + 1, 4 + places] = some
-            return np.asarray(compiled(inputs, block))[: len(some)]
+            some = given[first : first + share]
+            inputs = np.empty((room + 1, len(idle) + _HEADER), idle.dtype)
+            inputs[0, :_HEADER] = len(some), *part.value, *self.move.settings
+            inputs[1:, _HEADER:] = idle
+            inputs[1 : len(some) + 1, _HEADER + places] = some
+            return np.asarray(_scored(layout, self.careful, inputs, block))[: len(some)]
 
         firsts = range(0, count, share)
         results = _side_by_side([partial(task, i, block) for block in self.blocks for i in firsts])
@@ -92,42 +92,68 @@ class Program:
         of_tables = slopes[:, : size**2].reshape(tables.shape)
         return sums[:, 0], sums[:, 1] > 0, of_tables, slopes[:, size**2 :]
 
+    def log_rows(self, table: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        """For one chain: the log-likelihood of each row, and then of those that pad them."""
+        layout, idle, places = self._layout(table, extras)
+        vector, settings = idle.copy(), np.array(self.move.settings, idle.dtype)
+        vector[places] = np.append(table, extras)
+        return np.concatenate([_by_row(layout, vector, settings, block) for block in self.blocks])
+
+    def _layout(self, table: np.ndarray, extras: np.ndarray) -> tuple["_Layout", Any, Any]:
+        phases, covariates = table.shape[-1] - 1, self.blocks[0].covariates
+        mixes = self.move.effect == "start"
+        multiple = 3 if self.move.moves and phases <= 3 else 5
+        spare = -phases % multiple if self.family.sets is None and not mixes else 0
+        room = self.move.size(phases, 0 if covariates is None else covariates.shape[1])
+        layout = _Layout(self.family, phases + spare + 1, room, mixes)
+        return layout, *_idle(layout, phases, extras.shape[-1], self.dtype)
+
+
+class _Layout(NamedTuple):
+    """A flat vector: a table of some `size`, and then so many further parameters. It is static."""
+
+    family: Family
+    size: int
+    extras: int
+    mixes: bool
+
+    def read(self, vector: Array, settings: Array, rows: Rows) -> tuple[Chain, Moved]:
+        """The chain of a vector, and the rows as it sees them."""
+        table, extras = vector[: self.size**2].reshape(self.size, -1), vector[self.size**2 :]
+        seen = moved(rows, extras, settings, self.mixes) if self.extras else Moved(rows)
+        return chain_of(table), seen
+
 
 @cache
-def _layout(phases: int, extras: int, family: Family, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """A flat table of idle phases, up to a multiple of 5, and where the real entries go in it.
+def _idle(layout: _Layout, phases: int, extras: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A vector of idle phases and covariates, and where the real entries go in it.
 
     Nothing enters an idle phase, so it changes no result.
     """
-    size = phases + 1 + (-phases % 5 if family.sets is None else 0)
+    size = layout.size
     idle = np.zeros((size, size), dtype)
     idle[1:, -1] = 1
-    if not family.discrete:
+    if not layout.family.discrete:
         idle -= np.eye(size, k=-1, dtype=dtype)
     idle[: phases + 1] = 0
     places = np.arange(size**2).reshape(size, size)[: phases + 1, np.r_[:phases, size - 1]]
-    return np.append(idle, np.zeros(extras, dtype)), np.append(places, size**2 + np.arange(extras))
+    vector = np.append(idle, np.zeros(layout.extras, dtype))
+    return vector, np.append(places, size**2 + np.arange(extras))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _scored(
-    family: Family, move: Move | None, careful: bool, extras: int, inputs: Array, rows: Rows
-) -> Array:
+@partial(jax.jit, static_argnums=(0, 1))
+def _scored(layout: _Layout, careful: bool, inputs: Array, rows: Rows) -> Array:
     """One array goes in and one comes out, since each costs as much as a small chain does.
 
-    The first row of `inputs` has the number of chains and the `Part`. Each chain's row of the
-    result has its value, whether it underflowed, and its slopes.
+    The first row of `inputs` is the header. Each chain's row of the result has its value, whether
+    it underflowed, and its slopes.
     """
-    count, part, vectors = inputs[0, 0].astype(jnp.int32), inputs[0, 1:4] > 0, inputs[1:, 4:]
-    size = round((vectors.shape[1] - extras) ** 0.5)
+    count, part, settings = inputs[0, 0].astype(jnp.int32), inputs[0, 1:4] > 0, inputs[0, 4:_HEADER]
+    vectors = inputs[1:, _HEADER:]
 
     def chosen(vector: Array) -> tuple[Array, Array]:
-        moved, gain = rows, jnp.zeros((), vector.dtype)
-        if move is not None:
-            moved, logs = move(vector[size**2 :], rows)
-            gain = jnp.where(rows.lower == rows.upper, rows.weights * logs, 0).sum()
-        found = score(chain_of(vector[: size**2].reshape(size, size)), moved, family, careful)
-        parts = jnp.stack([found.total + gain, found.seen + gain, found.unseen])
+        found = score(*layout.read(vector, settings, rows), layout.family, careful)
+        parts = jnp.stack([found.total, found.seen, found.unseen])
         report = jnp.stack([parts[0], found.underflowed.astype(parts.dtype)])
         return jnp.where(part, parts, 0).sum(), report
 
@@ -137,6 +163,11 @@ def _scored(
 
     empty = jnp.zeros((len(vectors), vectors.shape[1] + 2), vectors.dtype)
     return lax.fori_loop(jnp.int32(0), count, one, empty)
+
+
+@partial(jax.jit, static_argnums=0)
+def _by_row(layout: _Layout, vector: Array, settings: Array, rows: Rows) -> Array:
+    return log_rows(*layout.read(vector, settings, rows), layout.family)
 
 
 def _side_by_side(tasks: list[Callable[[], np.ndarray]]) -> list[np.ndarray]:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -11,6 +12,7 @@ from .._distributions.events import log_between
 from .._distributions.joint import log_density
 from .._expm import Chain
 from .family import Family
+from .moves import Moved
 
 
 class Score(NamedTuple):
@@ -30,11 +32,12 @@ class Score(NamedTuple):
     underflowed: Bool[Array, ""]
 
 
-def score(chain: Chain, rows: Rows, family: Family, careful: bool) -> Score:
+def score(chain: Chain, moved: Moved, family: Family, careful: bool) -> Score:
     """The score. Unless `careful`, it compiles in half the time and may underflow."""
-    logs, zeros = log_events(chain, rows, family, careful), rows.zeros
+    rows, logs = moved.rows, _log_moved(chain, moved, family, careful)
+    zeros = rows.zeros
     underflowed = jnp.zeros((), bool) if careful else jnp.isnan(logs).any()
-    seen = weighted(logs[0], jnp.where(rows.is_zero, 0, rows.weights)).sum()
+    seen = weighted(logs[0] + moved.gains, jnp.where(rows.is_zero, 0, rows.weights)).sum()
     total = seen + zeros * jnp.log(jnp.where(zeros == 0, 1, chain.atom))
     if len(logs) == 1:
         return Score(total, seen, jnp.zeros_like(seen), underflowed)
@@ -43,6 +46,28 @@ def score(chain: Chain, rows: Rows, family: Family, careful: bool) -> Score:
     odds = jnp.exp(logs[2:] + jnp.minimum(-lax.stop_gradient(logs[1:2]), most)).sum(0)
     total -= weighted(logs[1], rows.weights).sum()
     return Score(total, seen, weighted(odds, rows.weights).sum(), underflowed)
+
+
+def log_rows(chain: Chain, moved: Moved, family: Family) -> Float[Array, " rows"]:
+    """The log-likelihood of each row, without its weight."""
+    logs, is_zero = _log_moved(chain, moved, family, careful=True), moved.rows.is_zero
+    seen = jnp.where(is_zero, jnp.log(jnp.where(is_zero, chain.atom, 1)), logs[0] + moved.gains)
+    return seen if len(logs) == 1 else seen - logs[1]
+
+
+def _log_moved(chain: Chain, moved: Moved, family: Family, careful: bool) -> Array:
+    """`log_events`. A start that depends on the row is a mixture of starts in a single phase."""
+    if moved.logits is None:
+        return log_events(chain, moved.rows, family, careful)
+    # A trace of every other phase keeps a fast phase from underflowing where a slow one does not.
+    pi, trace = chain.pi, jnp.finfo(chain.pi.dtype).tiny ** 0.25
+    pure = (jnp.eye(len(pi), dtype=pi.dtype) + trace) * pi.sum()
+    starts = jnp.column_stack([pure, jnp.full_like(pi, chain.atom)])
+    logs = jax.vmap(lambda one: log_events(chain._replace(starts=one), moved.rows, family, careful))
+    each, shares = logs(starts), jax.nn.softmax(moved.logits.T, axis=0)
+    top = lax.stop_gradient(each.max(0, keepdims=True))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    return jnp.log((shares[:, None] * jnp.exp(each - top)).sum(0)) + top[0]
 
 
 def log_events(

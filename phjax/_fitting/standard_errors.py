@@ -12,30 +12,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.rows import padded, padded_size
-from .._distributions.absorbing import Absorbing
+from .._warnings import warn
 from .family import free_table
-from .likelihood import log_rows
 from .objective import Objective, Point
-from .problem import Problem
+from .problem import Parameters, Problem
 from .program import Part
+
+Functional = Callable[[Parameters], Any]
+
+_TIED = 0.01  # the relative gap below which two rates of decay count as one
+_TIE = (
+    "The slowest rates of the chain tie. The tail index is the lesser of them, so it has no "
+    "standard error."
+)
 
 
 def standard_error(
-    functional: Callable[[Any], Any], law: Absorbing, problem: Problem, ties: Any, robust: bool
+    functional: Functional, problem: Problem, point: Point, robust: bool
 ) -> np.ndarray:
     """sqrt(g I^-1 g) for the gradient g of the functional and the information I, both in roots.
 
     A rate at zero has no slope in its root, so the boundary needs no special case.
     """
-    objective, eps = problem.objective(problem.rows, np.inf), float(np.finfo(law.pi.dtype).eps)
-    point = Point.of(problem.in_unit(free_table(law), 1), np.array(ties), np.zeros(0))
+    # A clock at its limit must have room to move, or the bound would pass for a curvature.
+    problem = replace(problem, move=problem.move._replace(log_reach=problem.move.log_reach + 1))
+    objective, eps = problem.objective(problem.rows, np.inf), float(np.finfo(problem.dtype).eps)
     here = Point(point.vector[None], point.ties[None])
     if (seen := objective.evaluate(here, Part.SEEN)).underflowed[0]:
         objective = replace(objective, program=replace(objective.program, careful=True))
         seen = objective.evaluate(here, Part.SEEN)
-    free, step = np.flatnonzero(point.vector), eps ** (1 / 3)
-    scales = objective.scales(seen)[0, free]
+    free = np.flatnonzero(np.append(point.roots != 0, problem.move.free(len(point.extras))))
+    step, scales = eps ** (1 / 3), objective.scales(seen)[0, free]
 
     def around(direction: np.ndarray) -> Point:
         """The points one step forward and one back, along a direction in the scaled roots."""
@@ -43,13 +50,22 @@ def standard_error(
         vectors[:, free] += np.outer([step, -step], direction * scales)
         return Point(vectors, np.tile(point.ties, (2, 1)))
 
+    def parameters(points: Point) -> list[Parameters]:
+        return list(map(problem.parameters, objective.table(points), points.extras))
+
     axes = np.eye(len(free))
     changes = [np.diff(objective.evaluate(around(axis)).gradient[:, free], axis=0) for axis in axes]
     information = np.vstack(changes) * scales / (2 * step)
     curvatures, principal = np.linalg.eigh((information + information.T) / 2)
-    tables = (objective.table(around(axis)) for axis in axes)
-    slopes = _differences(functional, problem, objective.table(point), tables) / (2 * step)
-    slopes = slopes @ principal
+    [centre], pairs = parameters(here), [parameters(around(axis)) for axis in axes]
+    value = np.asarray(functional(centre))
+    if value.dtype.kind != "f":
+        raise ValueError(f"`functional` must return real numbers, but it returned {value.dtype}.")
+    kinked = _has_kink(functional, centre, value) if problem.move.tail else np.False_
+    if kinked.any():
+        warn(_TIE)
+    hopeless = kinked | np.isinf(value)
+    slopes = _differences(functional, centre, value, pairs, hopeless) / (2 * step) @ principal
 
     # Where the law does not change, curvature and slope are both zero but for the last digits of
     # the optimum, and the squared slope is the smaller. A slope that is not marks a functional
@@ -60,6 +76,7 @@ def standard_error(
     slopes = slopes / size  # or their squares may underflow
     undetermined = (slopes[..., flat] ** 2).sum(-1) > 1e-2 * (slopes**2).sum(-1)
     variances = np.array((slopes**2 / curvatures).sum(-1))
+    undetermined |= variances > 1e4 * (slopes**2 / curvatures)[..., ~flat].sum(-1)
     if robust:
         influences = np.where(flat, 0, slopes / curvatures) @ principal.T
         for index in np.ndindex(variances.shape):
@@ -67,35 +84,76 @@ def standard_error(
                 spread = _spread(problem, objective, around(influences[index] / length))
                 variances[index] = spread * (length / (2 * step)) ** 2
     errors = size[..., 0] * np.sqrt(variances / problem.data.size)
-    return np.where(undetermined, np.inf, errors).astype(law.pi.dtype)
+    return np.where(undetermined | hopeless, np.inf, errors).astype(problem.dtype)
+
+
+def of_tie(law: Any) -> str:
+    """A caution, if the tail index of a law is finite and belongs to two rates at once."""
+    if getattr(law, "tail", None) not in ("pareto", "burr"):
+        return ""
+    return _TIE * _is_tied(free_table(law.base))
+
+
+def _decays(table: np.ndarray) -> np.ndarray:
+    """The rates at which the chain's modes decay, from the slowest on."""
+    rates = table[1:].astype(float)
+    return np.sort(np.linalg.eigvals(np.diag(rates.sum(-1)) - rates[:, :-1]).real)
+
+
+def _is_tied(table: np.ndarray) -> bool:
+    decays = _decays(table)
+    return len(decays) > 1 and bool(decays[1] < (1 + _TIED) * decays[0])
+
+
+def _has_kink(functional: Functional, centre: Parameters, value: np.ndarray) -> Any:
+    """Where the functional follows the lesser of two tied rates.
+
+    Its second difference then grows in proportion to the step, and not to the step's square.
+    """
+    if not _is_tied(centre.table):
+        return np.False_
+
+    def hastened(row: int, step: float) -> list[Parameters]:
+        is_row = (np.arange(len(centre.table)) == row)[:, None]
+        return [centre._replace(table=centre.table * (1 + s * is_row)) for s in (step, -step)]
+
+    step = 5 * _TIED
+    row = min(
+        range(1, len(centre.table)),
+        key=lambda row: sum(_decays(end.table)[0] for end in hastened(row, step)),
+    )
+    with np.errstate(invalid="ignore"):
+        near, far = (
+            np.abs(sum(np.asarray(functional(end)) for end in hastened(row, s)) - 2 * value)
+            for s in (step, 2 * step)
+        )
+        return (near > 0.375 * far) & (near > 0.02 * step * np.abs(value))
 
 
 def _spread(problem: Problem, objective: Objective, pair: Point) -> float:
     """The middle of the sandwich: the squared weight times the squared change of each row."""
-    rows, dtype = problem.rows, objective.program.dtype
-    longer = jax.tree.map(lambda c: c.astype(dtype), padded(rows, padded_size(len(rows), 512)))
-    laws = (problem.family.law(table.astype(dtype)) for table in objective.table(pair))
-    forward, back = (np.asarray(log_rows(law, longer), float)[: len(rows)] for law in laws)
-    return float((rows.weights * rows.mean_weights) @ (forward - back) ** 2)
+    rows = problem.rows
+    forward, back = (
+        objective.log_rows(Point(*end))[: len(rows)] for end in zip(*pair, strict=True)
+    )
+    return float((rows.weights * rows.mean_weights) @ (forward - back).astype(float) ** 2)
 
 
-def _differences(functional: Any, problem: Problem, table: np.ndarray, pairs: Any) -> np.ndarray:
-    """The change of the functional across each pair of tables, along a new last axis.
+def _differences(
+    functional: Functional, centre: Parameters, value: np.ndarray, pairs: Any, ignored: Any
+) -> np.ndarray:
+    """The change of the functional across each pair of parameters, along a new last axis.
 
     Where differences show a jump, or nothing at all, JAX has the last word on the derivative.
     """
-    centre = np.asarray(functional(problem.law(table)))
-    if centre.dtype.kind != "f":
-        raise ValueError(f"`functional` must return real numbers, but it returned {centre.dtype}.")
-    pairs = list(pairs)
-    values = [[np.asarray(functional(problem.law(end)), float) for end in pair] for pair in pairs]
+    values = [[np.asarray(functional(end), float) for end in pair] for pair in pairs]
     forward, back = np.moveaxis(np.array(values), (0, 1), (-1, 0))
     with np.errstate(invalid="ignore"):
-        changes, bends = forward - back, forward + back - 2 * centre[..., None]
-    error = np.abs(bends).max(-1) + np.finfo(centre.dtype).eps * np.abs(centre)
-    if (error < 1e-2 * np.abs(changes).max(-1)).all():
-        return changes
-    start = problem.in_unit(table, -1).astype(problem.data.weights.dtype)
-    jacobian = jax.jacrev(lambda table: jnp.asarray(functional(problem.family.law(table))))(start)
-    steps = np.array([problem.in_unit(forward - back, -1) for forward, back in pairs])
-    return np.tensordot(np.where(steps.any(0), jacobian, 0), steps, ((-2, -1), (1, 2)))
+        changes, bends = forward - back, forward + back - 2 * value[..., None]
+    error = np.abs(bends).max(-1) + np.finfo(value.dtype).eps * np.abs(value)
+    if not ((error < 1e-2 * np.abs(changes).max(-1)) | ignored).all():
+        jacobian = jax.jacrev(lambda at: jnp.asarray(functional(at)))(centre)
+        slopes = np.concatenate([np.reshape(part, (*value.shape, -1)) for part in jacobian], -1)
+        steps = np.array([np.concatenate(a, None) - np.concatenate(b, None) for a, b in pairs])
+        changes = np.where(steps.any(0), slopes, 0) @ steps.T
+    return np.where(np.asarray(ignored)[..., None], 0, changes)

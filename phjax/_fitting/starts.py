@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from .._data import Rows
+from . import clock_search
 from .family import table_of
+from .problem import Problem, typical
 from .structures import pattern
 
 
@@ -22,11 +24,12 @@ def generator(key: Any) -> np.random.Generator:
 
 
 class Start(NamedTuple):
-    """A model, its structure, and the labels of its tied phases if it has any."""
+    """A model, its structure, and any labels of tied phases and further parameters."""
 
     table: np.ndarray
     structure: str
     ties: np.ndarray | None = None
+    extras: Any = ()
 
 
 class Starts:
@@ -159,6 +162,73 @@ class PairStarts:
         return Start(mixed(self.rng, table, self.allowed), structure)
 
 
+class MovedStarts:
+    """Under a clock or covariates: further parameters, and a chain for the data that they give."""
+
+    def __init__(self, rng: np.random.Generator, phases: int, problem: Problem):
+        self.rng, self.phases, self.move, self.dtype = rng, phases, problem.move, problem.dtype
+        rows = problem.summaries[0]
+        rows = rows[rows.typical > 0] if (rows.typical > 0).any() else rows
+        logs, self.weights = np.log(np.where(rows.typical > 0, rows.typical, 1)), rows.weights
+        covariates = np.zeros((len(rows), 0)) if rows.covariates is None else rows.covariates
+        # Least squares on the logarithms, since the covariates are uncorrelated.
+        self.slopes = (logs - np.average(logs, weights=self.weights)) * self.weights @ covariates
+        self.logs, self.covariates = logs, covariates
+
+    def draw(self, structure: str) -> Start:
+        slopes = self.slopes * self.rng.uniform(0.5, 1.2) * (self.move.effect != "start")
+        rest = _rising(np.exp(self.logs - self.covariates @ slopes), self.weights)
+        clock = clock_search.drawn(self.move.tail, self.rng, *rest)
+        if self.move.effect == "intensity":
+            slopes = -slopes / clock_search.scales(self.move.tail, clock)[1]
+        extras = np.append(clock, slopes)
+        return self._completed(self._for(extras).draw(structure), extras)
+
+    def vary(self, start: Start, structure: str) -> Start:
+        move, extras = self.move, start.extras[: 2 + len(self.slopes)].copy()
+        extras[:2] = clock_search.nudged(move.tail, self.rng, extras[:2], move.log_reach)
+        if move.effect == "start":
+            logits = self.covariates @ start.extras[2:].reshape(-1, self.phases)
+            shares = np.exp(logits - logits.max(-1, keepdims=True))
+            pi = np.average(shares / shares.sum(-1, keepdims=True), 0, self.weights)
+            start = start._replace(table=np.vstack([np.append(pi, 0), start.table[1:]]))
+        return self._completed(self._for(extras).vary(start, structure), extras)
+
+    def _for(self, extras: np.ndarray) -> Starts:
+        """Starts for the data as the chain sees it."""
+        effects, effect = self.covariates @ extras[2:], self.move.effect
+        with np.errstate(all="ignore"):
+            x = np.exp(np.append(self.logs - effects * (effect == "time"), 0))
+            times = self.move.times(x, extras, self.dtype)
+            times = times[:-1] / times[-1] * np.exp(effects * (effect == "intensity"))
+        times = np.nan_to_num(times, nan=1).clip(1e-15, 1e15)
+        return Starts(self.rng, self.phases, *_rising(times, self.weights))
+
+    def _completed(self, start: Start, extras: np.ndarray) -> Start:
+        if self.move.effect != "start":
+            return start._replace(extras=extras)
+        # The phases have new parts to play, so their coefficients start at zero.
+        coefficients, table = np.zeros((len(self.slopes), self.phases)), start.table.copy()
+        coefficients[0], table[0, :-1] = np.log(table[0, :-1].clip(1e-3)), 1
+        return start._replace(table=table, extras=np.append(extras[:2], coefficients))
+
+
+AnyStarts = Starts | PairStarts | MovedStarts
+
+
+def starts_for(problem: Problem, phases: int, key: Any) -> AnyStarts:
+    """The starts for a problem of one variable."""
+    if problem.move.moves:
+        return MovedStarts(generator(key), phases, problem)
+    kind = DiscreteStarts if problem.family.discrete else Starts
+    return kind(generator(key), phases, *typical(problem.summaries[0], problem.family.discrete))
+
+
+def _rising(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(values, kind="stable")
+    return values[order], weights[order]
+
+
 def _allowed(structure: str, phases: int) -> np.ndarray:
     return table_of(pattern(structure, phases))
 
@@ -189,11 +259,7 @@ def moved(
     if len(among) < 2:
         return table
     spare, split = rng.choice(among, 2, replace=False)
-    totals = table.sum(-1, keepdims=True)
-    table = table + np.outer(table[:, spare], table[spare + 1] / totals[spare + 1])
-    table[:, spare] = 0
-    table *= _allowed("general", len(table) - 1)
-    table[1:, -1] += 1e-9 * totals[1:, 0]
+    table = bypassed(table, spare)
     share = 0.5 if rng.random() < 0.5 else 10 ** rng.uniform(-1.5, 0)
     if in_series:
         rate = table[split + 1].sum()
@@ -207,6 +273,21 @@ def moved(
         table[spare + 1] = table[split + 1] * 10 ** rng.uniform(-1, 1)
     order = [phase for phase in range(len(table) - 1) if phase != spare]
     order.insert(order.index(split) + 1, spare)
+    return reordered(table, order)
+
+
+def bypassed(table: np.ndarray, phase: int) -> np.ndarray:
+    """`table`, in which every move into a phase goes straight to where that would have led."""
+    totals = table.sum(-1)
+    table = table + np.outer(table[:, phase], table[phase + 1] / totals[phase + 1])
+    table[:, phase] = 0
+    table *= _allowed("general", len(table) - 1)
+    table[1:, -1] += 1e-9 * totals[1:]
+    return table
+
+
+def reordered(table: np.ndarray, order: Any) -> np.ndarray:
+    """The table of these phases, in this order."""
     return table[np.ix_([0, *np.add(order, 1)], [*order, -1])]
 
 

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 
 from .._data import Observations, Rows
+from .._distributions import PhaseType
 from .._distributions.absorbing import Absorbing
+from .._distributions.clocks import clock_named
 from .._distributions.joint import Joint, checked_sets
 from .._distributions.representation import checked
 
@@ -30,6 +32,17 @@ def law(value: Absorbing) -> None:
             checked_sets(value.sets, matrix, "P" if value._discrete else "T")
 
 
+def clocked(value: Any) -> None:
+    """The clock is known, and each member has parameters in its range, or is marked by NaN."""
+    clock, value = clock_named(value.tail), value._mended()
+    unit, power = np.asarray(value.unit), np.asarray(value.power)
+    wrong = (unit <= 0) | (power <= 0) | (power < clock.least_power) | np.isinf(unit + power)
+    wrong |= (np.abs(power - 1) > 0) & (not clock.has_power)
+    wrong |= np.asarray(getattr(value, "threshold", 0)) < 0
+    if wrong.any() or not isinstance(value.base, PhaseType):
+        raise ValueError(f"the {value.tail} clock has a parameter outside its range")
+
+
 def observations(value: Observations) -> None:
     """The constructor accepts them."""
     names = ("upper", "left_truncation", "right_truncation") if value.x.ndim == 1 else ()
@@ -50,3 +63,13 @@ def fit(value: Any) -> None:
     """Its parts belong together."""
     if len(value._ties) != value.distribution.phases or not isinstance(value._rows, Rows):
         raise ValueError("the parts of a fit do not belong together")
+
+
+def regression(value: Any) -> None:
+    """It has a coefficient, and a column of data, for each name."""
+    count, phases = len(value.names), value.baseline.phases
+    shape = {"time": (count,), "intensity": (count,), "start": (count, phases - 1)}[value.effect]
+    found = value.coefficients.shape, value.standard_errors.shape, value._center.shape
+    columns = value._rows.covariates.shape[1:]
+    if (*found, columns, len(value._ties)) != (shape, shape, (count,), (count,), phases):
+        raise ValueError("the parts of a regression do not belong together")

@@ -40,6 +40,7 @@ def upgraded(name: str, fields: Fields) -> tuple[str, Fields]:
         fields = _events(**fields)
     elif name == "Fit":
         del fields["_note"]
+        fields |= {"candidates": (), "criterion": "bic", "fits_clock": True}
         fields["data"] = settled(fields["data"], fields["distribution"]._discrete)
     return _CLASSES.get(name, name), fields
 

@@ -7,22 +7,27 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._bayes import GibbsState, HyperPrior, Posterior, Prior
 from .._bayes.chains import Chains
 from .._bayes.metropolis import Paths
 from .._data import Observations, Rows
+from .._data.covariates import Column
 from .._distributions import (
     DiscreteMultivariatePhaseType,
     DiscretePhaseType,
+    InhomogeneousPhaseType,
     MultivariatePhaseType,
     PhaseType,
 )
 from .._distributions.absorbing import Absorbing
 from .._distributions.ends import Ends
+from .._distributions.inhomogeneous import Excess
 from .._distributions.joint import Joint
-from .._fitting import Fit
+from .._fitting import Fit, RegressionFit
+from .._fitting.candidates import Candidate
 from .._inputs import unchecked
 from . import checks
 
@@ -78,12 +83,29 @@ def _law(cls: type[Absorbing]) -> Kind:
     return Kind(cls, fields, value, checks.law)
 
 
-_COLUMNS = ("lower", "upper", "left", "right", "weights", "mean_weights")
+_COLUMNS = ("lower", "upper", "left", "right", "weights", "mean_weights", "covariates")
 
 
 def _rows(fields: Fields) -> Rows:
-    *columns, means = (None if fields[k] is None else np.asarray(fields[k]) for k in _COLUMNS)
-    return dataclasses.replace(Rows.concrete(*columns), mean_weights=means)
+    *columns, means, covariates = (jax.tree.map(np.asarray, fields.get(k)) for k in _COLUMNS)
+    return dataclasses.replace(Rows.concrete(*columns), mean_weights=means, covariates=covariates)
+
+
+def _clocked(cls: type, same: str) -> Kind:
+    kind = _record(cls, same, checks.clocked)
+    return kind._replace(fields=lambda law: kind.fields(law._mended()))
+
+
+def _regression() -> Kind:
+    same = "coefficients standard_errors baseline log_likelihood converged parameters effect"
+    names = {"center": "_center", "columns": "_columns", "data": "_rows", "tied_phases": "_ties"}
+    kind = _record(RegressionFit, f"{same} structure", checks.regression, **names)
+
+    def value(fields: Fields) -> Any:
+        columns = tuple(Column(*column) for column in fields["columns"])
+        return kind.value(fields | {"columns": columns, "center": np.asarray(fields["center"])})
+
+    return kind._replace(value=value)
 
 
 KINDS: dict[str, Kind] = {
@@ -91,6 +113,8 @@ KINDS: dict[str, Kind] = {
     "DiscretePhaseType": _law(DiscretePhaseType),
     "MultivariatePhaseType": _law(MultivariatePhaseType),
     "DiscreteMultivariatePhaseType": _law(DiscreteMultivariatePhaseType),
+    "InhomogeneousPhaseType": _clocked(InhomogeneousPhaseType, "base tail unit power"),
+    "InhomogeneousExcess": _clocked(Excess, "base tail unit power threshold"),
     "Observations": _record(
         Observations,
         "x upper weights left_truncation right_truncation includes_zero",
@@ -101,13 +125,18 @@ KINDS: dict[str, Kind] = {
     "Events": Kind(Rows, lambda rows: {k: getattr(rows, k) for k in _COLUMNS}, _rows, checks.rows),
     "Fit": _record(
         Fit,
-        "distribution log_likelihood converged steps history parameters structure comparison",
+        "distribution log_likelihood converged steps history parameters structure comparison "
+        "candidates",
         checks.fit,
         data="_rows",
         tied_phases="_ties",
+        criterion="_criterion",
+        fits_clock="_fits_clock",
     ),
     "Prior": _record(Prior, "beta nu atom structure unit power tail zeta"),
     "HyperPrior": _record(HyperPrior, "beta nu atom structure unit power tail r c d"),
+    "Candidate": _record(Candidate, "phases distribution log_likelihood aic bic"),
+    "RegressionFit": _regression(),
     "GibbsState": _record(GibbsState, "distribution zeta acceptance_rate", paths="_paths"),
     "Posterior": _record(Posterior, "draws prior", accepted="_accepted", sampler="_chains"),
     "Sampler": _record(Chains, "seeds states sweeps warmup thin annealed", data="rows"),

@@ -75,8 +75,17 @@ def test_svi_and_predictive_in_plates():
 
     data = np.random.default_rng(1).exponential([1.0, 3.0], (5, 2))
     svi = SVI(model, AutoDelta(model), optax.adam(0.05), Trace_ELBO())
-    mode = svi.run(KEY, 500, data, progress_bar=False).params["rate_auto_loc"]
+    with jax.numpy_dtype_promotion("standard"):  # Optax needs it.
+        mode = svi.run(KEY, 500, data, progress_bar=False).params["rate_auto_loc"]
     np.testing.assert_allclose(mode, (3 + 5 - 1) / (1 + data.sum(0)), rtol=1e-4)
     draws = Predictive(model, num_samples=200)(KEY)
     assert draws["x"].shape == (200, 5, 2)
     assert stats.kstest((draws["x"] * draws["rate"][:, None]).ravel(), "expon").pvalue > 1e-3
+
+
+def test_a_law_on_a_clock():
+    law = ph.InhomogeneousPhaseType(ph.exponential(RATES), "burr", 2.0, 1.5).to_numpyro()
+    peer, x = stats.burr12(1.5, RATES, scale=2), np.array([0.3, 40.0])
+    assert law.batch_shape == (3, 1)
+    np.testing.assert_allclose(law.log_prob(x), peer.logpdf(x))
+    assert stats.kstest(peer.cdf(law.sample(KEY, (300,))).ravel(), "uniform").pvalue > 1e-3

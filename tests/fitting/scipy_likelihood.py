@@ -5,7 +5,7 @@ from reference import scipy_expm
 
 CLOCKS = {
     "pareto": lambda z, k: (np.log1p(z), 1 / (1 + z)),
-    "burr": lambda z, k: (np.log1p(z**k), k * z ** (k - 1) / (1 + z**k)),
+    "burr": lambda z, k: (np.logaddexp(0, k * np.log(z)), k / z / (1 + z**-k)),
     "lognormal": lambda z, k: (np.log1p(z) ** k, k * np.log1p(z) ** (k - 1) / (1 + z)),
     "weibull": lambda z, k: (z**k, k * z ** (k - 1)),
     "gompertz": lambda z, k: (np.expm1(z), np.exp(z)),

@@ -1,4 +1,9 @@
-"""How often the 95% credible intervals of Examples 3.1 and 3.3 cover the true ruin probability."""
+"""How often the 95% credible intervals of Examples 3.1 and 3.3 cover the true ruin probability.
+
+The waits of Example 3.3 are Erlang(3), the least variable law of three phases, so every draw is
+more variable than the truth. Two more rows tell that from poor mixing: the same claims with the
+true waits, and with room for the waits in 6 phases.
+"""
 
 import jax
 import numpy as np
@@ -11,24 +16,30 @@ SAMPLES = 100
 
 def draws(law, phases, seed):
     x = law.rvs(250, random_state=np.random.default_rng(seed))
-    run = {"chains": 1, "warmup": 200, "draws": 1000, "progress": False}
+    run = {"chains": 1, "warmup": 100, "draws": 400, "thin": 1, "progress": False}
     return ph.gibbs(jax.random.key(seed), x, phases, **run).draws
 
 
-def poisson(seed):
-    return ph.CramerLundberg(draws(CLAIMS, 4, seed), arrival_rate=0.3)
+def models(seed):
+    claims = draws(CLAIMS, 5, seed)
+    return {
+        "3.1": ph.CramerLundberg(draws(CLAIMS, 4, seed), arrival_rate=0.3),
+        "3.3": ph.SparreAndersen(claims, draws(ERLANG_WAITS, 3, SAMPLES + seed)),
+        "3.3, true waits": ph.SparreAndersen(claims, ph.erlang(3, 1.0)),
+        "3.3, waits of 6 phases": ph.SparreAndersen(claims, draws(ERLANG_WAITS, 6, SAMPLES + seed)),
+    }
 
 
-def renewal(seed):
-    waits = draws(ERLANG_WAITS, 3, SAMPLES + seed)
-    return ph.SparreAndersen(draws(CLAIMS, 5, seed), waits)
-
-
-for name, model, waits in [("3.1", poisson, POISSON_WAITS), ("3.3", renewal, ERLANG_WAITS)]:
-    truth = true_ruin(waits)
-    ruin = np.array([model(seed).ruin_probability(1.0)[0] for seed in range(SAMPLES)])
-    low, high = np.quantile(ruin, [0.025, 0.975], axis=1)
+runs = [
+    {name: np.asarray(model.ruin_probability(1.0)) for name, model in models(seed).items()}
+    for seed in range(SAMPLES)
+]
+for name in runs[0]:
+    truth = true_ruin(POISSON_WAITS if name == "3.1" else ERLANG_WAITS)
+    ruin = np.stack([run[name] for run in runs], -1)
+    low, high = np.quantile(ruin[0], [0.025, 0.975], axis=0)
     print(
         f"Example {name}: {np.sum((low < truth) & (truth < high))} of {SAMPLES} intervals cover "
-        f"{truth:.4f}; posterior means average {ruin.mean():.4f}, with sd {ruin.mean(1).std():.4f}"
+        f"{truth:.4f}, and {np.sum(low > truth)} lie above it; posterior means average "
+        f"{ruin.mean():.4f}; the median ESS is {np.median(ph.summarize(ruin).ess):.0f} of 400"
     )

@@ -1,7 +1,8 @@
 """How well `gibbs` with three phases and the Pareto clock finds a tail beyond the data.
 
 `coverage` draws 100 samples of 1000 from each of two Pareto laws, and shows plain phases beside the
-clock. `priors` is the evidence for the default prior. Each sample gets one short chain.
+clock. `priors` is the evidence for the default prior, on samples of 100, where a phase is often
+left unvisited. Each sample gets one short chain.
 """
 
 import sys
@@ -11,16 +12,16 @@ import numpy as np
 
 import phjax as ph
 
-SIZE, PHASES = 1000, 3
+PHASES = 3
 # The rates of the stages of the base. The last is the tail index.
 LAWS = {"exponential(2.5)": [2.5], "hypoexponential([6, 2.5])": [6, 2.5]}
 HEAVY = {"exponential(1.2)": [1.2]}
 SHARED, EXITS = np.full((PHASES, PHASES), 1 / PHASES), np.eye(PHASES)
 PRIORS = {
-    "as for plain phases": ph.HyperPrior(nu=SHARED, c=1, d=1),
-    "c = 4": ph.HyperPrior(nu=SHARED, c=4, d=1),
-    "c = 4, exits + 1": ph.HyperPrior(nu=SHARED + EXITS, c=4, d=1),
-    "c = 4, exits + 2": ph.HyperPrior(nu=SHARED + 2 * EXITS, c=4, d=1),
+    "c = 1": ph.HyperPrior(nu=SHARED, c=1, d=1),
+    "c = 3": ph.HyperPrior(nu=SHARED, c=3, d=1),
+    "c = 1, exits + 1": ph.HyperPrior(nu=SHARED + EXITS, c=1, d=1),
+    "c = 3, exits + 1": ph.HyperPrior(nu=SHARED + EXITS, c=3, d=1),
 }
 
 
@@ -31,19 +32,19 @@ def true_sf(rates, x):
     return (a * (1 + x) ** -b - b * (1 + x) ** -a) / (a - b)
 
 
-def one_sample(rates, seed, **options):
+def one_sample(rates, size, seed, **options):
     """Whether the truth is covered or above, the median's error, and what the index came out as."""
     rng = np.random.default_rng(seed)
-    x = np.expm1(sum(rng.exponential(1 / rate, SIZE) for rate in rates))
-    run = {"chains": 1, "warmup": 100, "draws": 400, "thin": 1, "progress": False}
+    x = np.expm1(sum(rng.exponential(1 / rate, size) for rate in rates))
+    run = {"chains": 1, "warmup": 100, "draws": 300, "thin": 1, "progress": False}
     draws = ph.gibbs(jax.random.key(seed), x, PHASES, **run, **options).draws
     truth, index = true_sf(rates, 10 * x.max()), np.asarray(draws.tail_index)
     low, median, high = np.quantile(np.asarray(draws.sf(10 * x.max())), [0.025, 0.5, 0.975])
     return low < truth < high, high < truth, median / truth, np.mean(index <= 1), np.median(index)
 
 
-def row(name, law, rates, seeds, **options):
-    results = np.transpose([one_sample(rates, seed, **options) for seed in seeds])
+def row(name, law, rates, size, seeds, **options):
+    results = np.transpose([one_sample(rates, size, seed, **options) for seed in seeds])
     covered, above, ratios, infinite, index = results
     figures = (
         f"{covered.sum():.0f} of {len(seeds)}",
@@ -63,14 +64,14 @@ def coverage():
     header("Tail")
     for tail in ("pareto", None):
         for law, rates in LAWS.items():
-            row(str(tail), law, rates, range(100), tail=tail)
+            row(str(tail), law, rates, 1000, range(100), tail=tail)
 
 
 def priors():
     header("Prior")
     for name, prior in PRIORS.items():
         for law, rates in (LAWS | HEAVY).items():
-            row(name, law, rates, range(1000, 1020), tail="pareto", prior=prior)
+            row(name, law, rates, 100, range(1000, 1030), tail="pareto", prior=prior)
 
 
 if __name__ == "__main__":

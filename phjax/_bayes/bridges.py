@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from .._expm import uniformised
 from .._linear import diagonal, dot, off_diagonal
-from .variates import Key, pick, pick_by_logs, uniforms
+from .variates import Key, pick, pick_by_logs, pick_poisson, poisson, uniforms
 
 CELL = 4.0
 LEVELS = 64
@@ -44,12 +44,6 @@ class Bridges(NamedTuple):
     def log_stays(self, level: Int[Array, ""]) -> Float[Array, " s"]:
         """The log probability of no jump in 2^level cells."""
         return -self.leaving * span(level, self.rate.dtype)
-
-    def poisson(self, lengths: Array | np.ndarray) -> Float[Array, "n terms"]:
-        """The probability of k steps, in stretches of at most one cell."""
-        k = np.arange(self.steps.shape[1], dtype=lengths.dtype)[None]
-        log_power = jnp.where(k > 0, k * jnp.log(lengths)[:, None], 0)
-        return jnp.exp(log_power - lengths[:, None] - np.log(np.maximum(k, 1)).cumsum(1))
 
 
 class Stretches(NamedTuple):
@@ -101,7 +95,7 @@ def bridges(Q: Float[Array, "s s"], longest: Float[Array, ""]) -> Bridges:
         top = jnp.maximum(ways.max(-1), jnp.finfo(Q.dtype).min)
         return ladder.at[level].set(half), top + jnp.log(jnp.exp(ways - top[..., None]).sum(-1))
 
-    cell = jnp.log(dot(tables.poisson(np.full(1, CELL, Q.dtype)), steps[0].reshape(terms, -1)))
+    cell = jnp.log(dot(poisson(np.full(1, CELL, Q.dtype), terms), steps[0].reshape(terms, -1)))
     start = tables.log_moves, cell.reshape(size, size)
     ladder, _ = lax.fori_loop(np.int32(0), levels_for(rate * longest), double, start)
     return tables._replace(log_moves=ladder)
@@ -164,7 +158,7 @@ def walk(
         )
         key, u = uniforms(key, (lanes,), dtype)
         chances = by_ends[(jnp.where(free, size, 0) + first) * size + last]
-        steps = jnp.where(live, pick(u, chain.poisson(lengths) * chances), -1)
+        steps = jnp.where(live, pick_poisson(u, lengths, chances), -1)
 
         def step(k: Array, carry: tuple) -> tuple:
             key, here, free, spent, jumps = carry

@@ -73,7 +73,7 @@ def run(
     """
     chains, warmup = gathered(chains), chains.warmup
     sample = sample_of(chains.rows, chains.states._paths is not None)
-    moves = tuning.moves(sample, len(prior.beta), warmup, chains.states._paths is not None)
+    moves = tuning.moves(sample, prior, warmup, chains.states._paths is not None)
     kept = [no_draws(chains.states)]
     try:
         with progress_bar(warmup + draws - chains.sweeps, "Gibbs sweeps", progress) as bar:
@@ -179,15 +179,11 @@ def burst(
 
         def one_sweep(carry: tuple) -> tuple:
             n, state, trace = carry
-            number, heat = done + n + 1, tuning.heat(sample, done + n, annealed)
-            state = sweep(
-                seed.at[1].add(number.astype(seed.dtype)), state, sample, prior, moves, heat
-            )
-            return (
-                n + 1,
-                state,
-                jax.tree.map(lambda past, new: past.at[n].set(new), trace, _draw(state)),
-            )
+            key = seed.at[1].add((done + n + 1).astype(seed.dtype))
+            heat, rests = tuning.heat(sample, done + n, annealed), (done + n) % tuning.PERIOD > 0
+            state = sweep(key, state, sample, prior, moves, heat, moves and rests)
+            trace = jax.tree.map(lambda past, new: past.at[n].set(new), trace, _draw(state))
+            return n + 1, state, trace
 
         def goes_on(carry: tuple) -> Array:
             failed = jnp.isnan(base_of(carry[1].distribution).pi).astype(jnp.float32)

@@ -38,7 +38,7 @@ _LONGEST_STEP = 1.1
 # The deviation of the logarithm of a scale, and how many visits are added to each phase. These
 # keep the exposure of a phase that is rarely visited from changing much in a move.
 _BLUR, _VISITS = 1.0, 60
-_REACH, _FEWEST_LEAPS, _MOST_LEAPS = 0.8, 8, 100
+_REACH, _FEWEST_LEAPS, _MOST_LEAPS = 0.55, 8, 64
 
 Model = tuple[Chain, Clock | None]
 
@@ -57,9 +57,12 @@ class _Flight(NamedTuple):
     ends: Float[Array, " 2"]
 
 
-def mean_leaps(size: Any) -> Any:
-    """A root of a count has as far to go as the root of the number of observations."""
-    return (_REACH * size**0.5).clip(_FEWEST_LEAPS, _MOST_LEAPS)
+def mean_leaps(size: Any, timed: bool) -> Any:
+    """A root of a count has as far to go as the root of the number of observations.
+
+    A clock adds a long ridge, along which the phases make up for it.
+    """
+    return (_REACH * (1 + timed / 2) * size**0.5).clip(_FEWEST_LEAPS, _MOST_LEAPS)
 
 
 def move(key: Key, model: Model, zeta: Array, prior: Any, sample: Sample, heat: Any) -> Model:
@@ -72,7 +75,7 @@ def move(key: Key, model: Model, zeta: Array, prior: Any, sample: Sample, heat: 
     noise = jnp.split(normals(u[:2]), [variables, variables + phases + 2 * timed])
     # Now and then a step is much shorter, so that no model is a trap.
     step = _LONGEST_STEP * u[2, -1] ** 0.6
-    leaps = jnp.ceil(mean_leaps(weights.sum()) * (0.5 + u[2, -2])).astype(jnp.int32)
+    leaps = jnp.ceil(mean_leaps(weights.sum(), timed) * (0.5 + u[2, -2])).astype(jnp.int32)
 
     # The weights of the starts get a log-normal total, near the count of the observations.
     total = weights.sum() + shapes[: phases + 1].sum()

@@ -139,7 +139,7 @@ def log_each(chain: Chain, clock: Clock | None, rows: Rows, careful: bool = True
 def log_likelihood(chain: Chain, clock: Clock | None, sample: Sample) -> Float[Array, ""]:
     """The exact log-likelihood, at a cost that only the rows in use add to."""
     room = len(sample.rows)
-    size = min(room, _block(room, len(chain.starts)))
+    size = min(room, (2**13 if room > MOST_PATHS else 512) if on_cpu() else 2**18)
 
     def add(number: Array, total: Array) -> Array:
         # The last block may overlap the one before, whose rows then do not count again.
@@ -153,11 +153,3 @@ def log_likelihood(chain: Chain, clock: Clock | None, sample: Sample) -> Float[A
 
     blocks = (sample.used + size - 1) // size
     return lax.fori_loop(np.int32(0), blocks, add, jnp.zeros((), chain.exits.dtype))
-
-
-def _block(room: int, states: int) -> int:
-    """How many rows the kernel takes at once: few, but enough for it to share one chain's squares
-    among them, which is several times faster."""
-    if room > MOST_PATHS or not on_cpu():
-        return 2**13 if on_cpu() else 2**18
-    return max(256, 2**17 // states**3 + 1) if states > 3 else 256

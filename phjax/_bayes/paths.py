@@ -33,7 +33,7 @@ from .bridges import (
     walk,
 )
 from .likelihood import MOST_PATHS, Sample
-from .variates import Key, on_cpu, pick, pick_by_logs, uniforms
+from .variates import Key, on_cpu, pick, pick_by_logs, poisson, uniforms
 
 _CPU_LANES = 128
 # More cells to walk than this would take minutes, so they give NaN.
@@ -163,7 +163,7 @@ def _forward(
 ) -> tuple[Float[Array, "n s"], _Leg]:
     """The law of the state after the part of a cell, before each whole stretch, and at the end."""
     (_, terms, size, _), least = chain.steps.shape, jnp.finfo(lengths.dtype).min
-    within = dot(chain.poisson(_part_cell(lengths)), chain.steps[1].reshape(terms, -1))
+    within = dot(poisson(_part_cell(lengths), terms), chain.steps[1].reshape(terms, -1))
     within = _scaled(log_start)[:, :, None] * within.reshape(-1, size, size)
 
     def climb(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

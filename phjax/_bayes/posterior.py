@@ -16,9 +16,9 @@ from .._warnings import warn
 from . import report, tuning
 from .chains import Chains, joined, mesh_of, no_draws, run
 from .clock import Law, base_of
-from .likelihood import is_truncated, read, sample_of
+from .likelihood import MOST_PATHS, is_truncated, read, sample_of
 from .priors import HyperPrior, Prior, completed
-from .start import checked_start
+from .start import checked_start, near_fit
 from .summary import FEWEST_DRAWS, Summary, summarize, table
 from .sweep import GibbsState, first_state, phases_for_gibbs, room_for_paths
 
@@ -193,9 +193,10 @@ def gibbs(
         chains: The number of chains.
         paths: `"exact"`, or `"metropolis"` for Algorithm 3.1 of the paper.
         initial: Where the chains start: one model, or a batch with one for each chain. By default
-            each starts from its own random model on the scales of the data.
+            each starts from its own random model on the scales of the data, or for more than
+            4096 observations near the best fit.
         thin: Keep one sweep in so many. By default the warm-up chooses it, for about one effective
-            draw in four, within a cap on the work.
+            draw in five, within a cap on the work.
         metropolis_steps: The proposals for each path in a sweep of Algorithm 3.1.
         devices: Devices to share the chains equally, such as `jax.devices()`. The draws are those
             of a single device.
@@ -216,11 +217,13 @@ def gibbs(
     rows = read(data, counts=True)
     _inputs.warn_if_float32(dtype := rows.weights.dtype)
     prior = completed(prior, phases := phases_for_gibbs(phases), rows, tail)
-    initial = None if initial is None else checked_start(initial, prior, (chains,))
     room = room_for_paths(paths, metropolis_steps, rows, phases)
     rng = np.random.default_rng(_bits(key))
     seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
     u = rng.random((chains, phases + 3, phases + 1)).astype(dtype)
+    if initial is None and warmup and rows.size > MOST_PATHS:
+        initial = near_fit(u, prior, data, rows.size, progress)
+    initial = None if initial is None else checked_start(initial, prior, (chains,))
     states = _first_states(u, prior, sample_of(rows, room is not None).few, initial, room)
     annealed = tuning.settling(warmup) if initial is None else 0
     none, start = no_draws(states), Chains(seeds, states, rows, 0, warmup, thin, annealed)

@@ -12,16 +12,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import _inputs
 from .._data import Rows
 from .._distributions.clocks import CLOCKS
+from .._fitting.structures import PATTERNS, pattern, require_structure
 from .._inputs import Numbers, as_float, require, unchecked
 from .._linear import dot
 from . import conjugate
 from .clock import Law, require_law, tail_of
 from .likelihood import average, read
 
-_STRUCTURES = ("general", "coxian", "canonical", "hyperexponential")
 # On these clocks the slowest phase sets the tail, so the defaults keep a phase from being slow.
 _LOGARITHMIC = ("pareto", "burr", "lognormal")
-_EXIT_SHAPE, _C, _D = 0.0, 4.0, 1.0
 
 
 class AbstractPrior(eqx.Module):
@@ -79,8 +78,7 @@ class AbstractPrior(eqx.Module):
 
     def _fill(self, structure: str, **arguments: Numbers) -> None:
         """Convert and check the arguments, and store them."""
-        if structure not in _STRUCTURES:
-            raise ValueError(f"`structure` is {structure!r}, but it must be one of {_STRUCTURES}.")
+        require_structure(structure, PATTERNS)
         object.__setattr__(self, "structure", structure)
         object.__setattr__(self, "tail", None)
         for name, value in arguments.items():
@@ -132,7 +130,7 @@ class Prior(AbstractPrior):
 
     def _zeta_defaults(self, mean: Any = None, phases: int = 1, tail: Any = None) -> dict[str, Any]:
         if tail in _LOGARITHMIC:
-            return {"zeta": _D / _C}
+            return {"zeta": 0.5}
         return {"zeta": None if mean is None else mean / phases}
 
 
@@ -147,7 +145,8 @@ class HyperPrior(AbstractPrior):
         beta: As in `Prior`.
         nu: As in `Prior`.
         r: A scalar, or one entry a phase. The smaller it is, the faster a phase can be. Default 1.
-        c: Likewise. The smaller it is, the slower a phase can be. Default 1.
+        c: Likewise. The smaller it is, the slower a phase can be. Default 1, or 3 on the Pareto,
+            Burr and log-normal clocks, where the slowest phase sets the tail.
         d: Likewise, and a time. By default the mean of the data.
         structure: As in `Prior`.
         atom: As in `Prior`.
@@ -175,11 +174,7 @@ class HyperPrior(AbstractPrior):
         self._fill(structure, beta=beta, nu=nu, r=r, c=c, d=d, atom=atom, unit=unit, power=power)
 
     def _zeta_defaults(self, mean: Any = None, phases: int = 1, tail: Any = None) -> dict[str, Any]:
-        return (
-            {"r": 1.0, "c": _C, "d": _D}
-            if tail in _LOGARITHMIC
-            else {"r": 1.0, "c": 1.0, "d": mean}
-        )
+        return {"r": 1.0, "c": 3.0 if tail in _LOGARITHMIC else 1.0, "d": mean}
 
 
 def completed_for(law: Law, prior: Any, rows: Rows | None) -> Any:
@@ -216,8 +211,8 @@ def completed(prior: Any, phases: int, rows: Rows | None, tail: str | None = Non
     own = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(prior)))
     dtype = own if rows is None else rows.weights.dtype
     prior = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), prior)
-    starts, free = _pattern(prior.structure, phases)
-    shared = 1 / free.sum(1, keepdims=True) + _EXIT_SHAPE * np.eye(phases) * (tail in _LOGARITHMIC)
+    starts, free = free_entries(prior.structure, phases)
+    shared = 1 / free.sum(1, keepdims=True)
     beta = xp.where(starts, prior.beta, 0)
     nu = xp.where(free, shared.astype(dtype) if prior.nu is None else prior.nu, 0)
     usual = beta.sum() / xp.maximum((beta > 0).sum(dtype=dtype), 1)
@@ -279,16 +274,10 @@ def _checked_tail(prior: AbstractPrior, tail: Any) -> str | None:
     return tail
 
 
-def _pattern(structure: str, phases: int) -> tuple[np.ndarray, np.ndarray]:
+def free_entries(structure: str, phases: int) -> tuple[Any, Any]:
     """The phases that can start, and the free rates with the exits on the diagonal."""
-    everywhere, first = np.ones(phases, bool), np.arange(phases) == 0
-    onward, exits = np.eye(phases, k=1, dtype=bool), np.eye(phases, dtype=bool)
-    return {
-        "general": (everywhere, np.ones((phases, phases), bool)),
-        "coxian": (first, onward | exits),
-        "canonical": (everywhere, onward | np.diag(first[::-1])),
-        "hyperexponential": (everywhere, exits),
-    }[structure]
+    starts, jumps, exits = pattern(structure, phases)
+    return starts[:-1], jumps | np.diag(exits)
 
 
 def _checked(value: Numbers, name: str) -> Array:

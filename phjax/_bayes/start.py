@@ -1,18 +1,23 @@
 """Where a chain starts."""
 
+import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _inputs
 from .._data import Rows
+from .._distributions import InhomogeneousPhaseType, PhaseType
 from .._distributions.arguments import promoted
 from .._expm import Chain
+from .._fitting import fit
 from .clock import Clock, Law, base_of, clock_prior, law_of, moved, parts_of, require_law, tail_of
 from .conjugate import chain_of
 from .likelihood import average
+from .priors import free_entries
 
 
 def first_law(u: Float[Array, "p+3 p+1"], prior: Any, rows: Rows) -> Law:
@@ -57,6 +62,41 @@ def _scales(rows: Rows, phases: int) -> Array:
     spread = jnp.maximum(average(rows, (sizes / mean - 1) ** 2), 1 / phases)
     centre = jnp.exp(average(rows, jnp.log(jnp.where(sizes > 0, sizes / mean, 1))))
     return mean * jnp.stack([spread, centre / phases])
+
+
+def near_fit(u: np.ndarray, prior: Any, data: Any, size: float, progress: bool) -> Law | None:
+    """For each chain the best fit, with about one observation's worth on each free entry.
+
+    The local maxima of a large sample are hundreds of units apart, and no chain crosses between
+    them. It is `None` where there is no fit, as for a prior with a pattern of its own.
+    """
+    prior, phases = jax.device_get(prior), len(prior.beta)
+    starts, free = free_entries(prior.structure, phases)
+    if (starts != (prior.beta > 0)).any() or (free != (prior.nu > 0)).any():
+        return None
+    structure = None if prior.structure == "general" else prior.structure
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = fit(data, phases, tail=prior.tail, structure=structure, progress=progress)
+    except ValueError:  # The likelihood has no maximum.
+        return None
+    law = jax.device_get(found.distribution)
+    base = base_of(law)
+    # Phases that the fit dropped come back unvisited, at the end of the chain that allows it.
+    room = (phases - law.phases, 0) if structure == "canonical" else (0, phases - law.phases)
+    leaving = np.pad(-np.diagonal(base.T), room, "maximum")
+    rates = np.pad(np.where(np.eye(law.phases, dtype=bool), np.diag(base.exit_rates), base.T), room)
+    rates = rates / leaving[:, None] + free * u[:, :phases, :phases] / size
+    rates *= leaving[:, None] / rates.sum(-1, keepdims=True)
+    weights = np.append(np.pad(base.pi, room), base.atom) + u[:, -2] / size
+    weights *= np.append(starts, prior.atom > 0)
+    T = np.where(np.eye(phases, dtype=bool), -leaving[:, None], rates)
+    base = PhaseType(weights[:, :-1] / weights.sum(1, keepdims=True), T)
+    return (
+        base
+        if prior.tail is None
+        else InhomogeneousPhaseType(base, prior.tail, law.unit, law.power)
+    )
 
 
 def checked_start(initial: Any, prior: Any, chains: tuple[int, ...]) -> Law:

@@ -155,22 +155,29 @@ def _step(key: PRNGKeyArray, state: GibbsState, sample: Sample, prior: Any) -> G
 
 
 def sweep(
-    key: Key, state: GibbsState, sample: Sample, prior: Any, moves: bool = False, heat: Any = 1.0
+    key: Key,
+    state: GibbsState,
+    sample: Sample,
+    prior: Any,
+    moves: bool = False,
+    heat: Any = 1.0,
+    rests: Any = False,
 ) -> GibbsState:
-    """`gibbs_step` behind the door. The Hamiltonian move comes if it must, or if it `moves`."""
-    (chain, clock), paths, accepted = (
-        parts_of(state.distribution),
-        state._paths,
-        state.acceptance_rate,
-    )
-    timed, seen = replace(sample, rows=moved(sample.rows, clock)), None
+    """`gibbs_step` behind the door.
+
+    The Hamiltonian move comes if it must, or if it `moves`. While it `rests`, it draws no paths.
+    """
+    (chain, clock), paths = parts_of(state.distribution), state._paths
+    timed = replace(sample, rows=moved(sample.rows, clock), used=jnp.where(rests, 0, sample.used))
+    seen, accepted = None, state.acceptance_rate
     if paths is not None:
         key, seen, paths, accepted = metropolis_statistics(key, chain, timed.rows, paths)
     elif sample.paths:
         key, seen = exact_statistics(key, chain, timed)
     if seen is not None:
         seen = seen._replace(starts=seen.starts.at[-1].add(sample.rows.zeros.astype(jnp.int32)))
-    key, chain, zeta = update(key, prior, chain, state.zeta, seen)
+    key, updated, zeta = update(key, prior, chain, state.zeta, seen)
+    chain = jax.tree.map(partial(jnp.where, rests), chain, updated)
     if moves or seen is None or clock is not None:
         before = chain.exits
         chain, clock = hamiltonian.move(key, (chain, clock), zeta, prior, sample, heat)

@@ -8,24 +8,28 @@ import numpy as np
 from jaxtyping import Array
 
 from .._data import Rows
+from .clock import tail_of
 from .hamiltonian import mean_leaps
-from .likelihood import MOST_PATHS, Sample
+from .likelihood import MOST_PATHS, Sample, is_truncated
 from .report import monitored
 from .summary import summarize
 
 # Thinning aims at so many kept draws for an effective one, within so much counted work a draw. A
 # unit of work is about a microsecond of one core.
-_DRAWS_EACH, _MOST_WORK = 4, 30_000
+_DRAWS_EACH, _MOST_WORK = 5, 30_000
 # A shorter warm-up cannot tell how the chains mix.
 SHORTEST_WARMUP = 50
+# Beside moves, the paths of one sweep in so many mix as well as those of all.
+PERIOD = 3
 
 
-def moves(sample: Sample, phases: int, warmup: int, keeps_paths: bool) -> bool:
-    """Whether a sweep ends in a Hamiltonian move that it could do without.
+def moves(sample: Sample, prior: Any, warmup: int, keeps_paths: bool) -> bool:
+    """Whether every sweep has a Hamiltonian move, and one in a `PERIOD` has paths.
 
-    With one phase, or with few data, the paths alone mix well. Kept paths would have to be redrawn.
+    With one rate, or with few data, the paths alone mix well. Kept paths would have to be redrawn.
     """
-    return bool(sample.paths and phases > 1 and sample.used > 32 and warmup and not keeps_paths)
+    slow = sample.used > 32 and (len(prior.beta) > 1 or prior.tail)
+    return bool(sample.paths and slow and warmup and not keeps_paths)
 
 
 def settling(warmup: int) -> int:
@@ -45,15 +49,16 @@ def thinning(pilot: Any, rows: Rows, sample: Sample) -> int:
     """From draws of every sweep: how many to make for each that is kept."""
     ess = np.asarray(summarize(np.stack(list(monitored(pilot, rows).values()), -1), ()).ess)
     wanted = math.prod(pilot.batch_shape) / np.nanmin(ess, initial=np.inf) / _DRAWS_EACH
-    return max(min(math.ceil(wanted), int(_MOST_WORK / work(sample, pilot.phases))), 1)
+    return max(min(math.ceil(wanted), int(_MOST_WORK / work(sample, pilot))), 1)
 
 
-def work(sample: Sample, phases: int) -> float:
+def work(sample: Sample, law: Any) -> float:
     """The counted work of a sweep with a move."""
-    holds, used = sample.rows.holds, int(sample.used)
+    holds, used, phases, timed = sample.rows.holds, int(sample.used), law.phases, bool(tail_of(law))
     legs = 1 + (holds.intervals or holds.right_truncation)
-    events = legs * (1 + (holds.left_truncation or holds.right_truncation))
+    events = legs * (1 + is_truncated(sample.rows))
     paths = 100 + legs * used * (1 + phases / 8) + phases**4 / 200
-    gradient = 20 + events * (len(sample.few) + phases) * (0.4 + phases**2 / 60)
-    likelihood = events * used * (0.03 + phases / 100)
-    return sample.paths * paths + mean_leaps(sample.few.weights.sum()) * gradient + 2 * likelihood
+    gradient = 20 + events * (len(sample.few) + phases) * (0.4 + phases**2 / 60 + 0.8 * timed)
+    likelihood = events * used * (0.02 + phases / 200 + 0.1 * timed)
+    move = mean_leaps(sample.few.weights.sum(), timed) * gradient + 2 * likelihood
+    return 200 + move + sample.paths * paths / PERIOD

@@ -6,6 +6,7 @@ call yields both the next key and the numbers. A key is the two words of a key o
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import jax
@@ -20,7 +21,7 @@ from .._linear import dot
 Key: TypeAlias = UInt32[Array, " 2"]
 
 # Up to so many choices, running totals are quicker term by term than by a product.
-_WRITTEN_OUT = 16
+_WRITTEN_OUT = 40
 
 
 def own_keys(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Key:
@@ -63,9 +64,29 @@ def pick(u: Float[Array, " n"], weights: Float[Array, "n m"]) -> Int[Array, " n"
     if weights.shape[1] > _WRITTEN_OUT:
         totals = dot(np.tri(weights.shape[1], dtype=weights.dtype), weights.T)
         return (totals < (u * totals[-1])[None]).sum(0, dtype=jnp.int32)
-    *partial, total = itertools.accumulate(jnp.unstack(weights, axis=1))
-    passed = ((part < u * total).astype(jnp.int32) for part in partial)
+    return _pick_column(u, jnp.unstack(weights, axis=1))
+
+
+def _pick_column(u: Array, columns: Iterable[Array]) -> Array:
+    *parts, total = itertools.accumulate(columns)
+    passed = ((part < u * total).astype(jnp.int32) for part in parts)
     return sum(passed, jnp.zeros(len(u), jnp.int32))
+
+
+def pick_poisson(u: Array, means: Float[Array, " n"], weights: Float[Array, "n m"]) -> Array:
+    """`pick`, with weight k times the Poisson probability of k."""
+    if weights.shape[1] > _WRITTEN_OUT:
+        return pick(u, poisson(means, weights.shape[1]) * weights)
+    ratios = (means * (1 / k) for k in range(1, weights.shape[1]))
+    chances = itertools.accumulate(ratios, lax.mul, initial=jnp.ones_like(means))
+    return _pick_column(u, map(lax.mul, chances, jnp.unstack(weights, axis=1)))
+
+
+def poisson(means: Array | np.ndarray, terms: int) -> Float[Array, "n terms"]:
+    """The Poisson probabilities of the first whole numbers."""
+    k = np.arange(terms, dtype=means.dtype)[None]
+    log_power = jnp.where(k > 0, k * jnp.log(means)[:, None], 0)
+    return jnp.exp(log_power - means[:, None] - np.log(np.maximum(k, 1)).cumsum(1))
 
 
 def pick_by_logs(u: Float[Array, " n"], log_weights: Float[Array, "n m"]) -> Int[Array, " n"]:

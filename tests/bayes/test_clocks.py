@@ -1,5 +1,7 @@
 """Priors and posteriors of laws on a clock, against SciPy's laws and quadrature."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from bayes.agreement import assert_mean, assert_same
 from scipy import stats
 
 import phjax as ph
+from phjax._bayes import start
 
 KEY = jax.random.key(0)
 DATA = np.array([0.3, 0.7, 1.1, 2.5, 0.9, 14])
@@ -24,9 +27,10 @@ def test_a_pareto_clock_has_its_known_posterior(paths):
     assert f"mean is infinite in {share:.1%}" in str(posterior) and "tail index" in str(posterior)
 
 
-def test_a_posterior_on_a_clock_is_extended_and_exported():
+def test_a_posterior_on_a_clock_is_saved_extended_and_exported(tmp_path):
     long = ph.gibbs(KEY, DATA, 1, tail="pareto", prior=PRIOR, draws=30)
-    assert_same(ph.gibbs(KEY, DATA, 1, prior=long.prior, draws=10).extend(20).draws, long.draws)
+    ph.save(tmp_path / "short", ph.gibbs(KEY, DATA, 1, prior=long.prior, draws=10))
+    assert_same(ph.load(tmp_path / "short").extend(20).draws, long.draws)
     exported, rate = long.to_arviz(log_likelihood=True), np.asarray(long.draws.base.exit_rates)
     expected = stats.lomax.logpdf(DATA, rate, scale=np.asarray(long.draws.unit)[..., None])
     np.testing.assert_allclose(exported.log_likelihood["data"], expected, rtol=1e-10)
@@ -47,6 +51,16 @@ def test_a_power_cut_at_1_with_truncated_and_censored_data_matches_quadrature():
     assert_mean(draws.power, np.average(a, weights=weights))
     assert_mean(np.log(draws.unit), np.average(np.log(u), weights=weights))
     assert_mean(draws.base.exit_rates[..., 0], np.average(7 / exposure, weights=weights))
+
+
+def test_a_start_near_the_fit_takes_back_the_phases_that_it_dropped(monkeypatch):
+    law = ph.InhomogeneousPhaseType(BASE, "pareto", 2.0)
+    monkeypatch.setattr(start, "fit", lambda *_, **__: SimpleNamespace(distribution=law))
+    for structure in ("general", "coxian", "canonical"):
+        prior = ph.HyperPrior(structure=structure).complete(4, DATA, tail="pareto")
+        near = start.near_fit(np.full((1, 7, 5), 0.5), prior, DATA, 1e6, False)
+        np.testing.assert_allclose(near.sf(DATA)[0], law.sf(DATA), rtol=1e-4)
+        assert ((np.asarray(near.base.exit_rates) > 0) == (np.diag(prior.nu) > 0)).all()
 
 
 def test_single_steps_move_the_clock_and_follow_the_unit():

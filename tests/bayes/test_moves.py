@@ -67,6 +67,16 @@ def test_a_million_grouped_observations_give_the_posterior_of_quadrature():
     assert_mean((rate - mean) ** 2, np.average((grid - mean) ** 2, weights=weights))
 
 
+def test_chains_on_large_data_reach_the_best_of_the_local_maxima():
+    # From random starts, every other chain stays with a maximum that is thousands lower.
+    law = stats.lognorm(0.8)
+    edges = law.ppf(np.linspace(0, 1, 21) ** 0.5)
+    counts = np.random.default_rng(0).multinomial(10**6, np.diff(law.cdf(edges)))
+    data = ph.Observations(edges[:-1], upper=edges[1:], weights=counts)
+    draws, fit = ph.gibbs(KEY, data, 3, warmup=20, draws=20).draws, ph.fit(data, 3)
+    assert (np.asarray(ph.log_likelihood(draws, data)) > fit.log_likelihood - 15).all()
+
+
 def test_thinning_is_chosen_in_the_warm_up_within_a_cap_on_work(monkeypatch):
     monkeypatch.setattr(tuning, "_DRAWS_EACH", 0.5)
     short, long = (ph.gibbs(KEY, CLAIMS, 2, warmup=100, draws=draws) for draws in (5, 20))

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= $(PYTHON)
 BIN = .venv/bin
-STUDIES = bladt_gonzalez_lauritzen eisele sensitivity neural_survival sharding danish_fire \
+STUDIES = any_claims_accuracy bladt_gonzalez_lauritzen eisele sensitivity neural_survival sharding danish_fire \
 	standard_error_coverage regression_coverage credible_coverage default_prior calibration convergence tail_coverage
 
 .PHONY: demo test lint docs install-test versions-test lowest newest bench experiments $(STUDIES)

@@ -12,6 +12,7 @@ nav:
   - regression.md
   - bayes.md
   - risk.md
+  - any-claims.md
   - storage.md
   - accuracy.md
   - performance.md

@@ -105,7 +105,7 @@ def ratio(above: Array, below: Array) -> Array:
 
     The common factor is multiplied in, because XLA would merge divisions back into that square.
     """
-    scale = power_of_two(-binary_exponent(below))
+    scale = power_of_two(-binary_exponent(below)).astype(below.dtype)
     return (above * scale) / (below * scale)
 
 

@@ -36,7 +36,7 @@ def worst(values: Array) -> Array:
     A `cond` on a batched predicate runs both branches. On this one it stays a real branch.
     """
     values = lax.stop_gradient(values)
-    return _worst(jnp.max(values.astype(jnp.result_type(values, jnp.float32)), initial=0))
+    return _worst(jnp.max(values.astype(np.promote_types(values.dtype, np.float32)), initial=0))
 
 
 def loop(

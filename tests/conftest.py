@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Compilation is most of the suite's time. These flags halve it (`XLA_FLAGS= make test` does without
 # them), and modules, workers and later runs share a cache.
 QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"

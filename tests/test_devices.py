@@ -77,6 +77,30 @@ for function, values, expected in CASES:
     finish(start('jax.config.update("jax_num_cpu_devices", 4)', body))
 
 
+def test_explicit_meshes_a_users_shard_map_and_a_default_device():
+    body = """
+law, points = ph.exponential(2.0), sharded(x[:4000], AxisType.Explicit)
+check(law.pdf(points), 2 * np.exp(-2 * x[:4000]))
+check(jax.jit(law.logpdf)(points), np.log(2) - 2 * x[:4000])
+check(ph.CramerLundberg(law, 1.0).ruin_probability(points), 0.5 * np.exp(-x[:4000]))
+draws = ph.exponential(sharded(rates, AxisType.Explicit))
+np.testing.assert_allclose(draws[0].mean(), 1.0)
+
+def own_share(rates):
+    laws = ph.exponential(rates)
+    return laws.mean() + laws.pdf(1.0) + law.pdf(rates) + ph.log_likelihood(laws, x[:9])
+
+spread, rows = sharded(rates, AxisType.Explicit), PartitionSpec("rows")
+mapped = jax.shard_map(own_share, mesh=spread.sharding.mesh, in_specs=rows, out_specs=rows)
+expected = 1 / rates + rates * np.exp(-rates) + 2 * np.exp(-2 * rates)
+check(jax.jit(mapped)(spread), expected + 9 * np.log(rates) - rates * x[:9].sum())
+
+with jax.default_device(jax.devices()[2]):
+    assert ph.fit(x[:50], 1).distribution.T.devices() == {jax.devices()[2]}
+"""
+    finish(start('jax.config.update("jax_num_cpu_devices", 4)', body))
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -15,7 +15,7 @@ from .processes import EARLIER, Process
 
 
 def script():
-    """The README's first example at two sizes, and what one then asks of a fit."""
+    """A fit, a posterior and ruin at two sizes, and what one then asks of the fit."""
     for size in (300, 317):
         losses = np.random.default_rng(0).lognormal(size=size)
         fit = ph.fit(losses, phases=3)

@@ -22,12 +22,13 @@ def log_between(
     intervals: bool,
     kinds: int,
     careful: bool = True,
+    counts: bool = True,
 ) -> Float[Array, " n"]:
     """log P(lower < X <= upper), or the log density where the two are equal.
 
     A negative `lower` takes in the atom. Unless `intervals`, every event is a value or reaches to
     one end of the line, which is much cheaper, and needs only the first `kinds` of `ends`.
-    Unless `careful`, what underflowed is NaN.
+    Unless `careful`, what underflowed is NaN. Unless `counts`, the gradient is no E-step.
     """
     vectors = ends(chain.exits)
     exact, unbounded, from_below = lower == upper, upper == jnp.inf, lower < 0
@@ -36,7 +37,9 @@ def log_between(
     if intervals:
         # Survive to the lower end, then be absorbed within the width: no difference of two tails.
         times = jnp.stack([x, jnp.where(unbounded | from_below, 0, upper - lower)], axis=1)
-        logs, lost = interval(chain, vectors, times, kind, discrete=discrete, careful=careful)
+        logs, lost = interval(
+            chain, vectors, times, kind, discrete=discrete, careful=careful, counts=counts
+        )
     else:
         vectors, kind = (
             (vectors, kind) if discrete else (vectors[:kinds], jnp.minimum(kind, kinds - 1))

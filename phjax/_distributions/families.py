@@ -95,9 +95,12 @@ def negative_binomial(r: int, p: Numbers) -> DiscretePhaseType:
 def _failures(r: int, p: Array) -> DiscretePhaseType:
     """Phase i follows a failure with i successes behind it. The start is like phase 0."""
     successes = np.arange(r + 1) - np.arange(r)[:, None]
-    powers = jnp.cumprod(jnp.where(np.arange(r + 1) > 0, p[..., None], 1), axis=-1)
-    rows = powers[..., np.maximum(successes, 0)] * (successes >= 0)
-    rows *= jnp.where(np.arange(r + 1) < r, 1 - p[..., None, None], 1)
+    later = np.broadcast_to(np.arange(r + 1) > 0, (*p.shape, r + 1))
+    powers = jnp.cumprod(jnp.where(later, p[..., None], 1), axis=-1)
+    rows = powers[..., np.maximum(successes, 0)]
+    rows = jnp.where(np.broadcast_to(successes >= 0, rows.shape), rows, 0)
+    fails = np.broadcast_to(np.arange(r + 1) < r, rows.shape)
+    rows *= jnp.where(fails, 1 - p[..., None, None], 1)
     return DiscretePhaseType._of(
         Chain.of(rows[..., 0, :], rows[..., :r], rows[..., r], discrete=True)
     )

@@ -108,12 +108,13 @@ def checked_sets(sets: Any, matrix: Array, name: str) -> tuple[Sets, Array]:
     inside = values.astype(bool)
     enters = ~inside[:, :, None] & inside[:, None, :]
     if is_traced(matrix):
-        matrix = poisoned(matrix, ((matrix == 0) | ~enters.any(0)).all((-2, -1), keepdims=True))
+        allowed = np.broadcast_to(~enters.any(0), matrix.shape)
+        matrix = poisoned(matrix, ((matrix == 0) | allowed).all((-2, -1), keepdims=True))
     else:
         for k, entries in enumerate(enters):
             demand = f"that jump enters `sets[{k}]` from outside, and a component that has ended "
             demand += "cannot start again. Set it to 0, or change the set"
-            require((matrix == 0) | ~entries, matrix, name, demand)
+            require((matrix == 0) | np.broadcast_to(~entries, matrix.shape), matrix, name, demand)
     return tuple(map(tuple, inside.tolist())), matrix
 
 

@@ -148,11 +148,32 @@ class Interval(Flow):
     Then the chain survives the first, and is absorbed within the second.
     """
 
-    def _extra(self, prepared: Prepared, digits: int) -> Any:
-        backward = prepared.steps.terms(prepared.model.ends[ABSORBED], False)
-        return super()._extra(prepared, digits), backward
+    by_table = None  # type: ignore[assignment]
 
-    def by_table(self, prepared: Prepared, times: Array, marks: Array, mode: Mode) -> Found:
+    def _extra(self, prepared: Prepared, digits: int) -> Any:
+        return None, prepared.steps.terms(prepared.model.ends[ABSORBED], False)
+
+    def by_ladder(self, prepared: Prepared, times: Array, marks: Array, mode: Mode) -> Found:
+        before, after = _toward_middle(prepared, prepared.extra[1], times, mode)
+        alive, end = self._masks(prepared.model.ends, times, marks[0])
+        values = total(before * jnp.where(times[1:] > 0, alive * after, end))
+        return self._finished(prepared, values, times, marks, False)
+
+    def _masks(self, ends: Array, times: Array, kind: Array) -> Array:
+        alive = jnp.where(times[1:] > 0, lax.stop_gradient(ends[SURVIVAL, :, None]), 1)
+        return jnp.stack([alive, _of_kind(ends, kind)])
+
+
+@dataclass(frozen=True)
+class Difference(Interval):
+    """The same, and faster, for derivatives that keep the chain's mass: what leaves is absorbed."""
+
+    def _extra(self, prepared: Prepared, digits: int) -> Any:
+        return Flow._extra(self, prepared, digits), super()._extra(prepared, digits)[1]
+
+    def by_table(  # type: ignore[override]
+        self, prepared: Prepared, times: Array, marks: Array, mode: Mode
+    ) -> Found:
         """A difference within the smaller tail. An interval that would cost it digits is lost."""
         steps, (table, _), has_width = prepared.steps, prepared.extra, times[1] > 0
         cells = len(table.rows) // 3
@@ -167,16 +188,6 @@ class Interval(Flow):
         narrow = change < float(jnp.finfo(times.dtype).eps) ** 0.2 * jnp.maximum(first, last)
         values = jnp.where(has_width, change, first)
         return self._finished(prepared, values, times, marks, far | (has_width & narrow))
-
-    def by_ladder(self, prepared: Prepared, times: Array, marks: Array, mode: Mode) -> Found:
-        before, after = _toward_middle(prepared, prepared.extra[1], times, mode)
-        alive, end = self._masks(prepared.model.ends, times, marks[0])
-        values = total(before * jnp.where(times[1:] > 0, alive * after, end))
-        return self._finished(prepared, values, times, marks, False)
-
-    def _masks(self, ends: Array, times: Array, kind: Array) -> Array:
-        alive = jnp.where(times[1:] > 0, lax.stop_gradient(ends[SURVIVAL, :, None]), 1)
-        return jnp.stack([alive, _of_kind(ends, kind)])
 
 
 @dataclass(frozen=True)

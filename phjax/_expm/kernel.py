@@ -18,7 +18,7 @@ from .._inputs import poisoned
 from .._linear import off_diagonal
 from .._operations import substituted
 from .chain import Chain
-from .formulas import Flow, Formula, Interval, Jumps, Passage, State
+from .formulas import Difference, Flow, Formula, Interval, Jumps, Passage, State
 from .plain import underflowed, uniformised
 from .schedule import Kernel
 
@@ -64,12 +64,14 @@ def interval(
     *,
     discrete: bool,
     careful: bool = True,
+    counts: bool = True,
 ) -> Outcome:
     """The log chance of surviving times[i, 0], and then being absorbed within times[i, 1].
 
-    Where the latter is zero it is the logarithmic `flow` to the former.
+    Where the latter is zero it is the logarithmic `flow` to the former. With `counts`, the slope
+    in each entry of the chain by itself is right, as an E-step needs; without, it is faster.
     """
-    kernel = Kernel(Interval(discrete, True), careful)
+    kernel = Kernel((Interval if counts else Difference)(discrete, True), careful)
     values, lost = _run(kernel, chain, ends, times, kind[:, None].astype(jnp.int32))
     return Outcome(values[:, 0], lost > 0)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._linear import binary_exponent, power_of_two, ratio
 from .._loops import loop, worst
-from .products import flipped, largest, spread, total
+from .products import LONG, flipped, largest, spread, total
 
 
 class Wide(NamedTuple):
@@ -55,12 +55,31 @@ class Wide(NamedTuple):
 
 def product(A: Wide, B: Wide) -> Wide:
     """A B, for each chain."""
-    rows, columns = len(A.mantissa), B.mantissa.shape[1]
-    left = jax.tree.map(lambda leaf: spread(leaf, 2, columns), flipped(A))
-    right = jax.tree.map(lambda leaf: spread(leaf, 1, rows), B)
+    if len(B.mantissa) <= LONG:
+        return _total(*_terms(flipped(A), B))
+
+    # Term by term, since all at once would take the cube of the size in memory.
+    def highest(found: Any, pair: Any) -> tuple[Any, None]:
+        return jax.tree.map(jnp.maximum, found, _highest(*_terms(*pair)[1:])), None
+
+    def add(sums: Array, pair: Any) -> tuple[Array, None]:
+        mantissa, exponent, _, _ = _terms(*pair)
+        return sums + mantissa[0] * _scale(lax.stop_gradient(exponent[0]) - common), None
+
+    pairs = jax.tree.map(lambda leaf: leaf[:, None], (flipped(A), B))
+    zeros = jnp.zeros((len(A.mantissa), *B.mantissa.shape[1:]), B.mantissa.dtype)
+    common = _common(*lax.scan(highest, (zeros - jnp.inf,) * 2, lax.stop_gradient(pairs))[0])
+    return _on_scale(lax.scan(jax.checkpoint(add), zeros, pairs)[0], common)
+
+
+def _terms(left: Wide, right: Wide) -> tuple[Array, Array, Array, Array]:
+    """left[k, i] right[k, j], and where each has a value, and where a first derivative."""
+    rows, columns = left.mantissa.shape[1], right.mantissa.shape[1]
+    left = jax.tree.map(lambda leaf: spread(leaf, 2, columns), left)
+    right = jax.tree.map(lambda leaf: spread(leaf, 1, rows), right)
     live = left.mantissa != 0, right.mantissa != 0
     terms = left.mantissa * right.mantissa, left.exponent + right.exponent
-    return _total(*terms, live[0] & live[1], live[0] | live[1])
+    return *terms, live[0] & live[1], live[0] | live[1]
 
 
 def _scale(exponent: Array) -> Array:
@@ -69,16 +88,25 @@ def _scale(exponent: Array) -> Array:
 
 
 def _total(mantissa: Array, exponent: Array, has_value: Array, has_slope: Any) -> Wide:
-    """The sum along the first axis, on the scale of its largest term.
+    """The sum along the first axis, on the scale of its largest term."""
+    exponent = lax.stop_gradient(exponent)
+    common = _common(*_highest(exponent, has_value, has_slope))
+    return _on_scale(total(mantissa * _scale(exponent - common[None])), common)
 
-    A sum of zeros takes the scale of its first derivatives.
-    """
-    exponent, lowest = lax.stop_gradient(exponent), jnp.finfo(exponent.dtype).min
-    of_values = largest(jnp.where(has_value, exponent, -jnp.inf))
-    of_slopes = jnp.maximum(largest(jnp.where(has_slope, exponent, -jnp.inf)), lowest)
-    common = jnp.where(of_values > -jnp.inf, of_values, of_slopes)
-    sums = Wide.of(total(mantissa * _scale(exponent - common[None])))
-    return Wide(sums.mantissa, sums.exponent + common)
+
+def _highest(exponent: Array, *wanted: Any) -> tuple[Array, ...]:
+    return tuple(largest(jnp.where(where, exponent, -jnp.inf)) for where in wanted)
+
+
+def _common(of_values: Array, of_slopes: Array) -> Array:
+    """A sum of zeros takes the scale of its first derivatives."""
+    lowest = jnp.finfo(of_values.dtype).min
+    return jnp.where(of_values > -jnp.inf, of_values, jnp.maximum(of_slopes, lowest))
+
+
+def _on_scale(values: Array, exponent: Array) -> Wide:
+    sums = Wide.of(values)
+    return Wide(sums.mantissa, sums.exponent + exponent)
 
 
 def advance(

@@ -180,7 +180,7 @@ def _compiled(
 
 
 def _total(chain: Chain, rows: Moved, family: Family, careful: bool) -> tuple[Array, Any, Any]:
-    found = score(chain, rows, family, careful)
+    found = score(chain, rows, family, careful, counts=False)
     return found.total, found.underflowed, False
 
 

@@ -32,9 +32,12 @@ class Score(NamedTuple):
     underflowed: Bool[Array, ""]
 
 
-def score(chain: Chain, moved: Moved, family: Family, careful: bool) -> Score:
-    """The score. Unless `careful`, it compiles in half the time and may underflow."""
-    rows, logs = moved.rows, _log_moved(chain, moved, family, careful)
+def score(chain: Chain, moved: Moved, family: Family, careful: bool, counts: bool = True) -> Score:
+    """The score. Unless `careful`, it compiles in half the time and may underflow.
+
+    Without `counts` it is faster on intervals, and only the gradient in a valid law holds.
+    """
+    rows, logs = moved.rows, _log_moved(chain, moved, family, careful, counts)
     zeros = rows.zeros
     underflowed = jnp.zeros((), bool) if careful else jnp.isnan(logs).any()
     seen = weighted(logs[0] + moved.gains, jnp.where(rows.is_zero, 0, rows.weights)).sum()
@@ -50,20 +53,22 @@ def score(chain: Chain, moved: Moved, family: Family, careful: bool) -> Score:
 
 def log_rows(chain: Chain, moved: Moved, family: Family) -> Float[Array, " rows"]:
     """The log-likelihood of each row, without its weight."""
-    logs, is_zero = _log_moved(chain, moved, family, careful=True), moved.rows.is_zero
+    logs, is_zero = _log_moved(chain, moved, family, True, False), moved.rows.is_zero
     seen = jnp.where(is_zero, jnp.log(jnp.where(is_zero, chain.atom, 1)), logs[0] + moved.gains)
     return seen if len(logs) == 1 else seen - logs[1]
 
 
-def _log_moved(chain: Chain, moved: Moved, family: Family, careful: bool) -> Array:
+def _log_moved(chain: Chain, moved: Moved, family: Family, careful: bool, counts: bool) -> Array:
     """`log_events`. A start that depends on the row is a mixture of starts in a single phase."""
     if moved.logits is None:
-        return log_events(chain, moved.rows, family, careful)
+        return log_events(chain, moved.rows, family, careful, counts)
     # A trace of every other phase keeps a fast phase from underflowing where a slow one does not.
     pi, trace = chain.pi, jnp.finfo(chain.pi.dtype).tiny ** 0.25
     pure = (jnp.eye(len(pi), dtype=pi.dtype) + trace) * pi.sum()
     starts = jnp.column_stack([pure, jnp.full_like(pi, chain.atom)])
-    logs = jax.vmap(lambda one: log_events(chain._replace(starts=one), moved.rows, family, careful))
+    logs = jax.vmap(
+        lambda one: log_events(chain._replace(starts=one), moved.rows, family, careful, counts)
+    )
     each, shares = logs(starts), jax.nn.softmax(moved.logits.T, axis=0)
     top = lax.stop_gradient(each.max(0, keepdims=True))
     top = jnp.where(jnp.isfinite(top), top, 0)
@@ -71,7 +76,7 @@ def _log_moved(chain: Chain, moved: Moved, family: Family, careful: bool) -> Arr
 
 
 def log_events(
-    chain: Chain, rows: Rows, family: Family, careful: bool
+    chain: Chain, rows: Rows, family: Family, careful: bool, counts: bool
 ) -> Float[Array, "events rows"]:
     """The log density or probability of each row; then of its window, and of what lies outside."""
     options: dict[str, Any] = {"discrete": family.discrete, "careful": careful}
@@ -89,7 +94,9 @@ def log_events(
     lower, upper = (jnp.concatenate(bounds) for bounds in zip(*events, strict=True))
     options["intervals"] = holds.intervals or holds.right_truncation
     options["kinds"] = 3 if holds.left_truncation else 2 if holds.tails else 1
-    return log_between(chain, lower, upper, **options).reshape(len(events), len(rows))
+    return log_between(chain, lower, upper, counts=counts, **options).reshape(
+        len(events), len(rows)
+    )
 
 
 def weighted(values: Array, weights: Array) -> Array:

@@ -31,7 +31,9 @@ def invert(model: Any, capitals: Float[Array, " k"], horizon: Float[Array, ""]) 
     """P(ruin by `horizon`), for finite non-negative arguments. NaN where it does not converge."""
     severity, eps = Severity.of(model.claims), float(jnp.finfo(capitals.dtype).eps)
     rate, zero = model.arrival_rate, jnp.zeros_like(horizon)
-    paying = rate * severity.sf(zero)
+    cap = jnp.where(severity.cap < jnp.inf, severity.cap, 0)
+    paid, capped = severity.reaching(jnp.stack([zero, cap]))
+    paying = rate * jnp.where(severity.cap == 0, 0, paid)
     wait = 1 / jnp.where(paying > 0, lax.stop_gradient(paying), 1)
     time = in_value(jnp.maximum(horizon, eps * wait), horizon)
     least = eps**0.6 * severity.scale / lax.stop_gradient(jnp.maximum(time, wait))
@@ -41,6 +43,9 @@ def invert(model: Any, capitals: Float[Array, " k"], horizon: Float[Array, ""]) 
     roots, by_root, by_first, found_roots = _roots(severity, rate, paying, premium, kills)
     first_rates = (kills + like(paying, kills)) / like(premium, kills)
     scale = weights * like(rate / premium, kills)
+
+    # After a first claim that does not ruin, a cap still makes a corner: this times min(u, cap).
+    corner = dot(scale, by_root).real * capped * rate / premium
 
     def series(samples: Samples, spectrum: Spectrum, _: Array) -> Series:
         s, L = spectrum.s[None], spectrum.transform[None]
@@ -55,14 +60,21 @@ def invert(model: Any, capitals: Float[Array, " k"], horizon: Float[Array, ""]) 
         parts = kills, by_root, by_first, scale
         sound = rate * time * samples.doubts()[1].sum() <= eps**0.4 * samples.width * 64
         sound |= samples.doubts()[1].sum() <= eps**0.5 * samples.rule()[1].sum()
-        return Series(half(*parts) + half(*map(jnp.conj, parts)), sound)
+        cornered = like(corner, s)[:, None] * -jnp.expm1(-s * like(cap, s)) / s**2
+        return Series(half(*parts) + half(*map(jnp.conj, parts)) - cornered, sound)
 
     x, known = (
         workable(severity, capitals),
         _by_first_claim(severity, rate, paying, premium, capitals, time),
     )
     poles, floor = jnp.stack([roots[0], first_rates[0]]).real, eps**0.37
-    found = inverted(severity, x, Problem(series, known, zero, poles, floor, 2, (1, 8)))
+    found = inverted(
+        severity,
+        x,
+        Problem(
+            series, known + corner[0] * jnp.minimum(capitals, cap), zero, poles, floor, 2, (1, 8)
+        ),
+    )
 
     def at_zero(factor: Array) -> Array:
         return dot(scale, factor * (by_root - by_first)).real

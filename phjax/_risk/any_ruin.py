@@ -119,16 +119,19 @@ def _logs(ladder: Ladder, tilt: Array, capital: Array) -> tuple[Array, Array, Ar
         return Series((ends / s * (1 / (safe + ends) - safe))[None], doubt <= eps**0.5)
 
     known = jnp.exp(logarithm((1 - load) * tail) + tilt * capital)
-    found = inverted(severity, x, Problem(series, known, tilt, jnp.zeros_like(x[:1]), 16 * eps))
+    grids = (1, 8, 64) if severity.layered else (1, 8)
+    problem = Problem(series, known, tilt, jnp.zeros_like(x[:1]), 16 * eps, finenesses=grids)
+    found = inverted(severity, x, problem)
     # Where rounding would hide it, ruin by one large ladder height is the better answer.
-    clear = found.converged & (found.values > 4 * found.noise)
-    logs = logarithm(jnp.where(clear, found.values, tail / (1 - load + tail)))
+    least = tail / (1 - load + tail)
+    clear = found.converged & (found.values > least + 4 * found.noise)
+    logs = logarithm(jnp.where(clear, found.values, least))
     logs -= jnp.where(clear, tilt * capital, 0)
     at_zero = logarithm(load**2 + (1 - load) * tail)
     logs = jnp.where(capital == 0, at_zero, at_most(logs, jnp.log(jnp.where(load == 0, 1, load))))
     given = (capital == 0) | (load == 0)
     converged = given | found.converged | (jnp.exp(-tilt * capital) < eps)
-    exact = clear & (found.noise < eps**0.43 * (1 - logs) * found.values)
+    exact = found.converged & (found.noise < eps**0.43 * (1 - logs) * found.values)
     return logs, converged, given | exact
 
 

@@ -47,7 +47,7 @@ def collocate(
 ) -> Step:
     """Advance k columns z by `width`, given r at the `NODES`. `times` is pi (-T)^-1."""
     phases, dtype = len(pi), z.dtype
-    A = width * (T + r[1:, None, None] * pi)
+    A = width * (T[None] + r[1:, None, None] * pi[None, None])
     # At every stage, the slope of the polynomial through the changes in z must equal A z.
     slopes = jnp.kron(_TO_SLOPES.astype(dtype), jnp.eye(phases, dtype=dtype))
     system = slopes.reshape(STAGES, phases, STAGES, phases)
@@ -55,18 +55,18 @@ def collocate(
     # Pivoting compares rows. Bring fast and slow phases to one size, and shrink those that are
     # seldom visited: z may be far larger there, and their rounding must not spread to the others.
     visits = jnp.maximum(-times * diagonal(T), jnp.finfo(dtype).eps ** 2)
-    size = lax.stop_gradient((1 - width * diagonal(T)) / visits)[:, None]
+    size = lax.stop_gradient((1 - width * diagonal(T)) / visits)[None, :, None]
     changes = jnp.linalg.solve(
         (system / size[..., None]).reshape(STAGES * phases, -1),
         (dot(A, z) / size).reshape(STAGES * phases, -1),
     )
-    path = z + jnp.pad(changes.reshape(STAGES, *z.shape), ((1, 0), (0, 0), (0, 0)))
+    path = z[None] + jnp.pad(changes.reshape(STAGES, *z.shape), ((1, 0), (0, 0), (0, 0)))
     g = r[:, None] * dot(pi, path)
     remainder = width * dot(_TO_REMAINDER.astype(dtype), g[1:])
 
     # An error in z matters as far as it feeds the integral of g that is still to come.
     to_come = r.max() * times
-    error = width * _roughness(g) + _roughness(to_come[:, None] * path)
+    error = width * _roughness(g) + _roughness(to_come[None, :, None] * path)
     scale = width * jnp.abs(g[-1]).sum() + dot(to_come, jnp.abs(path[-1])).sum()
     return Step(path[-1], remainder, lax.stop_gradient(error / jnp.where(scale > 0, scale, 1)))
 

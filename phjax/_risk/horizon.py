@@ -77,6 +77,7 @@ def _ruin_by(
     values = over_batch(at_points, model.batch_shape, model, points=_STRIDE * (rows.size + work))
     ever = ever.reshape(model.batch_shape + (1,) * (len(shape) - capital.ndim) + capital.shape)
     values = in_value(jnp.clip(values, 0, ever), values)
+    capital, horizon = (lax.broadcast_to_rank(x, values.ndim) for x in (capital, horizon))
     values = jnp.where(capital < 0, 1, jnp.where(capital == jnp.inf, 0, values))
     values = jnp.where(horizon < 0, 0, jnp.where(horizon == jnp.inf, ever, values))
     return poisoned(values, ~jnp.isnan(ever) & ~jnp.isnan(horizon))

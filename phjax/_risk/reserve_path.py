@@ -45,7 +45,8 @@ def grow(
 
     def advance(growth: _Growth) -> _Growth:
         x, h = growth.reserve, jnp.minimum(growth.step, growth.remaining)
-        ceiling = jnp.where(breakpoints > x[:, None], breakpoints, jnp.inf).min(-1, initial=jnp.inf)
+        ceiling = jnp.where(breakpoints[None] > x[:, None], breakpoints[None], jnp.inf)
+        ceiling = ceiling.min(-1, initial=jnp.inf)
 
         def slope(at: Array) -> Array:
             return premiums(jnp.clip(at, x * (1 + 4 * eps), ceiling * (1 - 4 * eps)))

@@ -113,7 +113,7 @@ def ascend(
         accepted = (step.error <= tolerance) & ~climber.arrived
         remainder = jnp.where(accepted, step.remainder, 0)
         ruin = _ruin_below(0, remainder)
-        F = jnp.where(accepted, step.z - step.z.sum(-1, keepdims=True) * ruin, climber.F)
+        F = jnp.where(accepted, step.z - step.z.sum(-1, keepdims=True) * ruin[None], climber.F)
         level = jnp.where(accepted, right, left)
 
         growth = jnp.clip(0.85 * (tolerance / step.error) ** (1 / (STAGES - 1)), 0.2, 3)

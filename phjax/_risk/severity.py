@@ -81,7 +81,7 @@ class Severity:
     def loss(self, x: Array) -> Array:
         """The value of X at which a claim reaches x >= 0, or its cap."""
         x = scaled(x, 1 / self.share)
-        return self.attachment + jnp.where(x < self.limit, x, self.limit)
+        return self.attachment + jnp.where(x <= self.limit, x, self.limit)
 
     def claim(self, loss: Array) -> Array:
         """The claim that a value of X gives."""

@@ -97,7 +97,7 @@ def _simulate(
     capitals, horizons = (jnp.repeat(x.ravel(), math.prod(shape)) for x in (capital, horizon))
 
     def run(member: Any, key: PRNGKeyArray) -> Array:
-        is_nan = sum(jnp.isnan(leaf).any() for leaf in jax.tree.leaves(member)) > 0
+        is_nan = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(member)]).any()
         start = jnp.where(is_nan, jnp.nan, capitals)
         times = _times_of_ruin(
             key, Severity.of(member.claims), member._clock(*shared), start, horizons

@@ -184,7 +184,7 @@ def _sf(total: Total, points: Array) -> Array:
     found = inverted(severity, x, _problem(series, known))
     # Where rounding would hide the total's tail, that of the largest claim is the better answer.
     noise = found.noise + (4 * eps if severity.layered else 0)
-    values = jnp.where(found.values > 4 * noise, found.values, count.some(one))
+    values = jnp.where(found.values > count.some(one) + 4 * noise, found.values, count.some(one))
     values = poisoned(at_most(values, count.some(total.paid)), found.converged | (points == 0))
     at_zero = count.some(total.paid) + count.slope(total.paid) * (one - total.paid)
     return jnp.where(points == 0, at_zero, values)

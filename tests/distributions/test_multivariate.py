@@ -67,7 +67,7 @@ def test_edges_and_batches():
     assert_allclose(law.sf(x), [np.exp(-1), 0, nan, 1, 0])
     assert_allclose(law.cdf(x), [0, 1 - np.exp(-1), nan, 0, 1])
     assert_allclose(law.pdf(x), [0, 0, nan, 0, 0])
-    batch = ph.MultivariatePhaseType(law.pi, np.array([1, 2])[:, None, None] * law.T, law.sets)
+    batch = ph.MultivariatePhaseType(law.pi, np.multiply.outer([1, 2], law.T), law.sets)
     assert_allclose(batch.sf(POINTS[:4]), [law.sf(POINTS)[:4], law.sf(2 * POINTS)[:4]], rtol=1e-12)
     assert batch.sample(jax.random.key(0), 3).shape == (2, 3, 2)
     assert batch[1].total().batch_shape == ()

@@ -187,6 +187,16 @@ def test_a_bound_method_can_be_compiled():
     assert_allclose(jax.jit(MODEL.scale(2).mean)(), 2 * MODEL.mean())
 
 
+def test_a_far_quantile_and_a_limited_mean_beside_a_plateau():
+    assert_allclose(
+        ph.erlang(5, 1.0).isf([1e-17, 1, 0]), [51.83693694738435, 0, np.inf], rtol=1e-12
+    )
+    assert_allclose(ph.exponential(2.0).isf(1e-300), 150 * np.log(10), rtol=1e-12)
+    law = ph.hyperexponential([0.4, 0.6], [1e-17, 0.5])
+    limits, expected = [10, 1e-20, -1, np.inf], [5.191914463601097, 1e-20, -1, 4e16]
+    assert_allclose(law.limited_mean(limits), expected, rtol=1e-12)
+
+
 def test_a_public_method_is_a_pytree():
     assert_allclose(jax.jit(lambda sf: sf(X))(ph.exponential(2.0).sf), np.exp(-2 * X), rtol=1e-13)
 

@@ -144,6 +144,16 @@ def test_derivatives_through_the_table():
         assert_close(curvature, np.sum((rate * x - 1) * x**2 * np.exp(-rate * x)))
 
 
+@pytest.mark.compile_bound
+def test_reverse_mode_through_closed_exits():
+    def values(rate):
+        law, joined = ph.erlang(20, rate), ph.convolve(ph.erlang(12, rate), ph.erlang(8, rate))
+        return jnp.stack([law.logpdf(1.0), joined.logcdf(1.0), jnp.log(law.quantile(1e-30))])
+
+    peer = stats.gamma(20)
+    assert_close(jax.jit(jax.jacrev(values))(1.0), [19, peer.pdf(1) / peer.cdf(1), -1])
+
+
 def test_the_slope_of_a_stiff_model_keeps_its_digits():
     slope = jax.grad(ph.hypoexponential([1e9, 1e-3]).sf)(1000.0)
     np.testing.assert_allclose(slope, -1e-3 * np.exp(-1), rtol=1e-10)

@@ -99,7 +99,7 @@ def storage_ruin(claims, rate, premium, capitals, top):
 def assert_share(hits, probability):
     """Simulated events, along the last axis, are within four standard errors of a probability."""
     error = np.sqrt(probability * (1 - probability) / hits.shape[-1])
-    assert np.all(np.abs(hits.mean(-1) - probability) <= 4 * error)
+    assert np.all(np.abs(np.mean(np.asarray(hits), -1) - probability) <= 4 * error)
 
 
 def central_difference(function, x, step=1e-5):

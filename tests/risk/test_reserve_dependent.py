@@ -70,7 +70,7 @@ def test_deficit_under_interest_satisfies_the_balance_at_zero():
     model, step = build(claims(), 1.2, 0.5, interest=0.3), 1e-4
     capitals = step * np.arange(4)
     h = model.ruin_probability(capitals)[:, None] * model.deficit(capitals).pi
-    slope = np.array([-11, 18, -9, 2]) @ h / (6 * step)
+    slope = np.array([-11.0, 18, -9, 2]) @ h / (6 * step)
     assert_allclose(0.5 * slope, 1.2 * (0.8 * h[0] - claims().pi), rtol=1e-6)
 
 

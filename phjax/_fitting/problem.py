@@ -89,7 +89,7 @@ class Problem:
     def summaries(self) -> tuple[Rows, Rows]:
         """A few rows on which to compare many starts, and some more to refine them."""
         if self.rows.covariates is not None:
-            return sampled(self.rows, 2048), sampled(self.rows, 32768)
+            return sampled(self.rows, 2048), sampled(self.rows, 65_000)
         fine = binned(self.rows, 4096, self.family.discrete)
         return binned(fine, 512 * fine.lower.ndim, self.family.discrete), fine
 

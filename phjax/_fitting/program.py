@@ -102,8 +102,8 @@ class Program:
     def _layout(self, table: np.ndarray, extras: np.ndarray) -> tuple["_Layout", Any, Any]:
         phases, covariates = table.shape[-1] - 1, self.blocks[0].covariates
         mixes = self.move.effect == "start"
-        multiple = 3 if self.move.moves and phases <= 3 else 5
-        spare = -phases % multiple if self.family.sets is None and not mixes else 0
+        exact = self.family.sets is not None or mixes or (covariates is not None and phases == 1)
+        spare = 0 if exact else -phases % (3 if self.move.moves and phases <= 3 else 5)
         room = self.move.size(phases, 0 if covariates is None else covariates.shape[1])
         layout = _Layout(self.family, phases + spare + 1, room, mixes)
         return layout, *_idle(layout, phases, extras.shape[-1], self.dtype)

@@ -92,11 +92,24 @@ def log_events(
     if holds.right_truncation:
         events.append((jnp.where(right < jnp.inf, right, BELOW_ZERO), jnp.full_like(left, jnp.inf)))
     lower, upper = (jnp.concatenate(bounds) for bounds in zip(*events, strict=True))
+    if rows.covariates is not None and len(chain.exits) == 1:
+        return _log_exponential(chain, lower, upper).reshape(len(events), len(rows))
     options["intervals"] = holds.intervals or holds.right_truncation
     options["kinds"] = 3 if holds.left_truncation else 2 if holds.tails else 1
     return log_between(chain, lower, upper, counts=counts, **options).reshape(
         len(events), len(rows)
     )
+
+
+def _log_exponential(chain: Chain, lower: Array, upper: Array) -> Array:
+    """`log_between` for one phase. No rows of a regression merge, so it is worth its closed form."""
+    pi, decay, exit_rate = chain.pi[0], -chain.jumps[0, 0], chain.exits[0]
+    first, bounded = jnp.maximum(lower, 0), (lower < upper) & (upper < jnp.inf)
+    within = -jnp.expm1(-decay * (jnp.where(bounded, upper, first) - first)) * (exit_rate / decay)
+    ending = jnp.where(bounded, within, jnp.where(lower == upper, exit_rate, 1))
+    mass = pi * ending + jnp.where(lower < 0, chain.atom, 0)
+    logs = jnp.where(mass == 0, -jnp.inf, jnp.log(jnp.where(mass == 0, 1, mass))) - decay * first
+    return jnp.where((lower < 0) & (upper == jnp.inf), 0, logs)
 
 
 def weighted(values: Array, weights: Array) -> Array:

@@ -91,7 +91,18 @@ def of_limit(law: Any, rows: Rows) -> str:
     steepness = power if tail == "burr" else 1
     if not len(logs):
         return ""
-    if CLOCKS[tail].fits_unit and steepness * (np.log(rows.reach.max() / float(law.unit))) < near:
+    capped = power > 0.999 * _highest_power(tail, dtype)
+    if tail == "burr" and power * np.ptp(logs) > 1000:
+        return (
+            "The clock's `power` runs to infinity, so this fit is at its limit, a power law that "
+            "starts at `unit`. Standard errors do not hold there."
+        )
+    if capped or (tail == "gompertz" and logs.max() > np.log(0.999 * _span(dtype))):
+        return (
+            "The clock runs ever steeper, and stopped at the limit of floating point, so this is "
+            "no maximum. The data hardly vary: subtract a lower bound from them."
+        )
+    if CLOCKS[tail].fits_unit and steepness * np.log(rows.reach.max() / float(law.unit)) < near:
         limit = "`tail='weibull'`" if CLOCKS[tail].has_power else "a plain phase-type law"
         return (
             f"The clock's `unit` runs to infinity, so this fit is at its limit, {limit}. Its "
@@ -99,17 +110,6 @@ def of_limit(law: Any, rows: Rows) -> str:
         )
     if tail == "lognormal" and power - 1 < np.exp(near):
         return "The clock's `power` runs to 1, so this fit is at its limit, `tail='pareto'`."
-    if power > 0.999 * _highest_power(tail, dtype) or steepness > 1000:
-        law_there = "a power law that starts at `unit`" if tail == "burr" else "a spike"
-        return (
-            f"The clock's `power` runs to infinity, so this fit is at its limit, {law_there}. "
-            "The likelihood may have no maximum, and standard errors do not hold."
-        )
-    if tail == "gompertz" and logs.max() > np.log(0.999 * _span(dtype)):
-        return (
-            "The clock's `unit` runs to zero, and stopped at the limit of floating point. Subtract "
-            "a lower bound from the data."
-        )
     if CLOCKS[tail].fits_unit and steepness * logs.min() > -near:
         return (
             "The clock's `unit` runs to zero, so this fit is at its limit, a law of the logarithm "

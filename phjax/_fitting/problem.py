@@ -63,7 +63,7 @@ class Problem:
         for before, after in zip(rows.bounds[:2], scaled.bounds[:2], strict=True):
             if (lost := (before > 0) & (before < np.inf) & ~(after >= tiny)).any():
                 raise ValueError(
-                    f"`data` has the value {before[lost][0]:.3g} and a mean of {unit:.3g}, too "
+                    f"`data` has the value {before[lost][0]:.3g} beside {unit:.3g}, too "
                     "many powers of ten apart for one model. If that value stands for 0, write 0."
                 )
         center, basis = np.zeros(0), np.eye(0)

@@ -102,7 +102,7 @@ def log_events(
 
 
 def _log_exponential(chain: Chain, lower: Array, upper: Array) -> Array:
-    """`log_between` for one phase. No rows of a regression merge, so it is worth its closed form."""
+    """`log_between` for one phase, in closed form, since the rows of a regression never merge."""
     pi, decay, exit_rate = chain.pi[0], -chain.jumps[0, 0], chain.exits[0]
     first, bounded = jnp.maximum(lower, 0), (lower < upper) & (upper < jnp.inf)
     within = -jnp.expm1(-decay * (jnp.where(bounded, upper, first) - first)) * (exit_rate / decay)

@@ -105,8 +105,8 @@ def _without_a_phase(problem: Problem, driver: Driver, contender: Contender) -> 
     for phase in phases:
         kept = np.delete(phases, phase)
         smaller = reordered(bypassed(table, int(phase)), kept)
-        if contender.structure == "canonical":
-            smaller[1:-1, -1] = 0
+        if contender.structure != "general":  # Only the end of a row of phases has an exit.
+            smaller[1:, -1] *= ~smaller[1:, :-1].any(-1)
         run = Run(problem.point(smaller, point.ties[kept], point.extras))
         field.append(contender._replace(run=run))
     return _leaders(_race(driver, _leaders(_race(driver, field, EM, 3), 3), LBFGS, 60), 1)[0]

@@ -196,6 +196,8 @@ def test_the_other_limits():
     assert "`unit` runs to zero" in report(fit)
     fit = ph.fit(np.expm1(stats.lomax(2).ppf(np.arange(0.01, 1, 0.02))), 1, tail="lognormal")
     assert "`power` runs to 1" in report(fit)
+    assert "ever steeper" in report(ph.fit([2.0] * 20, 1, tail="weibull"))
+    assert "limit" not in report(ph.fit(1000 + np.log(LOMAX), 1, tail="burr"))
 
 
 @pytest.mark.parametrize("structure", [None, "coxian", "hyperexponential", "hyper_erlang"])

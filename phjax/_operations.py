@@ -153,10 +153,14 @@ def _results(*inputs: Any, operation: Operation) -> list[Any]:
     return [unsharded(inputs[0], x.shape, x.dtype) for x in operation.shapes(inputs)]
 
 
-def _lowered(platform: str, context: Any, *inputs: Any, operation: Operation) -> Any:
-    def function(*inputs: Array) -> Arrays:
-        return operation.apply(inputs, is_cpu(platform))
+@partial(jax.jit, static_argnames=("operation", "cpu"), inline=True)
+def _applied(*inputs: Array, operation: Operation, cpu: bool) -> Arrays:
+    """Traced once for all the programs that hold it."""
+    return operation.apply(inputs, cpu)
 
+
+def _lowered(platform: str, context: Any, *inputs: Any, operation: Operation) -> Any:
+    function = partial(_applied, operation=operation, cpu=is_cpu(platform))
     context = context.replace(avals_in=[local(x) for x in context.avals_in])
     return mlir.lower_fun(function)(context, *inputs)
 

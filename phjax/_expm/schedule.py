@@ -132,7 +132,17 @@ class Kernel(Operation):
             results = block(prepare, sweep, model, points)
             return jax.tree.map(_restored, results, is_leaf=lambda part: isinstance(part, Model))
 
-        return in_blocks(of_members, (model, points), lanes, checkpoint=False)
+        def by_share(*arguments: Any) -> Any:
+            """Chains are mixed on the last axis, so each device's share is kept apart."""
+            shares = math.gcd(len(arguments[0].starts), jax.device_count())
+            if shares == 1:
+                return of_members(*arguments)
+            split = jax.tree.map(
+                lambda x: x.reshape(shares, len(x) // shares, *x.shape[1:]), arguments
+            )
+            return jax.tree.map(lambda x: lax.collapse(x, 0, 2), jax.vmap(of_members)(*split))
+
+        return in_blocks(by_share, (model, points), lanes, checkpoint=False)
 
 
 def _restored(part: Any) -> Any:
@@ -219,8 +229,12 @@ def _window(waiting: Array, size: int) -> tuple[Callable, Callable]:
 
 
 def _picked(waiting: Array, size: int) -> tuple[Callable, Callable]:
-    """How to take and put the first points that wait, and others to make up their number."""
-    index = lax.top_k(waiting.T.astype(jnp.float32), size)[1].T
+    """How to take and put the first points that wait. Beyond them it takes zeros."""
+    ranks, places = jnp.cumsum(waiting, 0, dtype=jnp.int32), lax.iota(jnp.int32, size)
+    index = (ranks[None] <= places[:, None, None]).sum(1, dtype=jnp.int32)
     at = ..., index, lax.broadcasted_iota(index.dtype, index.shape, 1)
-    options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    return lambda x: x.at[at].get(**options), lambda x, part: x.at[at].set(part, **options)
+    options: Any = {"mode": "fill", "wrap_negative_indices": False}
+    return (
+        lambda x: x.at[at].get(fill_value=0, **options),
+        lambda x, part: x.at[at].set(part, **options),
+    )

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
 inf, nan = np.inf, np.nan
 POINTS = np.array([[0.3, 1.1], [1.1, 0.3], [0.7, 0.7], [0.0, 0.5], [2.0, 900.0]])
 

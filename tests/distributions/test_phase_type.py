@@ -9,6 +9,7 @@ from scipy import integrate, linalg, stats
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
 chain = ph.hypoexponential
 inf, nan = np.inf, np.nan
 EDGES = np.array([-1.0, 0.0, inf, nan, 1.3])

@@ -20,6 +20,8 @@ from risk.references import exponential_claims_ruin, renewal_ruin
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
+
 
 def ruin(model, capitals):
     """One capital at a time, padded to the shared shape."""

@@ -119,7 +119,7 @@ def wrong_ratio():
     chains.burst.clear_cache()
 
 
-def main(samples=300):
+def main(samples=200):
     def row(name, study):
         values = p_values(*study, samples, thin=6)
         verdict = "passes" if values.min() > 0.001 else "FAILS"

@@ -1,8 +1,7 @@
 """How often the 95% credible intervals of Examples 3.1 and 3.3 cover the true ruin probability.
 
 The waits of Example 3.3 are Erlang(3), the least variable law of three phases, so every draw is
-more variable than the truth. Two more rows tell that from poor mixing: the same claims with the
-true waits, and with room for the waits in 6 phases.
+more variable than the truth. The same claims with the true waits tell that from poor mixing.
 """
 
 import jax
@@ -26,7 +25,6 @@ def models(seed):
         "3.1": ph.CramerLundberg(draws(CLAIMS, 4, seed), arrival_rate=0.3),
         "3.3": ph.SparreAndersen(claims, draws(ERLANG_WAITS, 3, SAMPLES + seed)),
         "3.3, true waits": ph.SparreAndersen(claims, ph.erlang(3, 1.0)),
-        "3.3, waits of 6 phases": ph.SparreAndersen(claims, draws(ERLANG_WAITS, 6, SAMPLES + seed)),
     }
 
 

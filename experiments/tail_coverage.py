@@ -60,11 +60,11 @@ def header(first):
     print("| --- " * 7 + "|")
 
 
-def coverage():
+def coverage(samples=100):
     header("Tail")
     for tail in ("pareto", None):
         for law, rates in LAWS.items():
-            row(str(tail), law, rates, 1000, range(100), tail=tail)
+            row(str(tail), law, rates, 1000, range(samples), tail=tail)
 
 
 def priors():

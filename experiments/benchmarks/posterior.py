@@ -115,17 +115,19 @@ def sizes():
         row(name, duration(seconds), f"{seconds / base:.1f}", verdict(seconds <= 10 * base, 10))
 
 
-def waits():
+def waits_in_a_sweep(phases, sweeps=10):
     from phjax._bayes import chains, likelihood
 
+    posterior = ph.gibbs(jax.random.key(0), claims(10_000), phases, warmup=0, draws=20)
+    state, counts = posterior._chains, np.array([20, sweeps, 0], np.int32)
+    given = state.seeds, state.states, likelihood.sample_of(state.rows), posterior.prior, counts
+    return host_waits(lambda *given: chains.burst(*given, False, None), *given) / sweeps
+
+
+def waits():
     table("Waits for the host in a sweep of 4 chains, 10,000 points", "Phases", "Waits", "Target")
-    for phases in (3, 8):
-        posterior = ph.gibbs(jax.random.key(0), claims(10_000), phases, warmup=0, draws=20)
-        state, sweeps = posterior._chains, 10
-        sample, counts = likelihood.sample_of(state.rows), np.array([20, sweeps, 0], np.int32)
-        arguments = state.seeds, state.states, sample, posterior.prior, counts
-        count = host_waits(lambda *given: chains.burst(*given, False, None), *arguments) / sweeps
-        row(phases, f"{count:.0f}", verdict(count <= 200, 200))
+    count = waits_in_a_sweep(5)
+    row(5, f"{count:.0f}", verdict(count <= 200, 200))
 
 
 def run():

@@ -50,7 +50,11 @@ class Clock(eqx.Module):
 
 def moved(rows: Rows, clock: Clock | None) -> Rows:
     """The rows in the time of the chain."""
-    return rows if clock is None else rows.with_bounds(map(clock.time, rows.bounds))
+    if clock is None:
+        return rows
+    lower, upper, left, right = map(clock.time, rows.bounds)
+    # A value must stay one, however the compiler rounds its two bounds.
+    return rows.with_bounds((lower, jnp.where(rows.lower == rows.upper, lower, upper), left, right))
 
 
 def is_cut(tail: str) -> bool:

@@ -75,6 +75,7 @@ def move(key: Key, model: Model, zeta: Array, prior: Any, sample: Sample, heat: 
     noise = jnp.split(normals(u[:2]), [variables, variables + phases + 2 * timed])
     # Now and then a step is much shorter, so that no model is a trap.
     step = _LONGEST_STEP * u[2, -1] ** 0.6
+    step *= min(1, (128 / variables) ** 0.25)  # The errors of all the variables add up.
     leaps = jnp.ceil(mean_leaps(weights.sum(), timed) * (0.5 + u[2, -2])).astype(jnp.int32)
 
     # The weights of the starts get a log-normal total, near the count of the observations.

@@ -49,6 +49,9 @@ def thinning(pilot: Any, rows: Rows, sample: Sample) -> int:
     """From draws of every sweep: how many to make for each that is kept."""
     ess = np.asarray(summarize(np.stack(list(monitored(pilot, rows).values()), -1), ()).ess)
     wanted = math.prod(pilot.batch_shape) / np.nanmin(ess, initial=np.inf) / _DRAWS_EACH
+    if pilot.phases > 1 and rows.size <= MOST_PATHS:
+        # A phase changes its role more rarely the more data there are, and a pilot may not see it.
+        wanted = max(wanted, math.sqrt(rows.size) / 20)
     return max(min(math.ceil(wanted), int(_MOST_WORK / work(sample, pilot))), 1)
 
 

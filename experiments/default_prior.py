@@ -1,6 +1,6 @@
 """The evidence for the default prior of `gibbs`: tail, fit and mixing under four candidates.
 
-Every run has the default length. It takes about seven minutes on one core.
+Every run has the default length, without thinning.
 """
 
 import jax
@@ -54,7 +54,7 @@ def danish() -> None:
     )
     print(f"{'prior':20}{'sf(100)':>9}{'R-hat':>8}{'ESS':>6}")
     for name, prior in candidates(x).items():
-        posterior = ph.gibbs(jax.random.key(0), x, 5, prior=prior)
+        posterior = ph.gibbs(jax.random.key(0), x, 5, prior=prior, thin=1)
         rhat, ess = mixing(posterior, x)
         print(f"{name:20}{posterior.draws.sf(100.0).mean():9.5f}{rhat:8.3f}{ess:6.0f}", flush=True)
 
@@ -70,7 +70,7 @@ def simulated() -> None:
             # Far beyond the largest value seen, one point would decide the average.
             fresh = np.minimum(fresh, np.quantile(fresh, 0.995))
             for name, prior in candidates(x).items():
-                posterior = ph.gibbs(jax.random.key(seed), x, 7, prior=prior)
+                posterior = ph.gibbs(jax.random.key(seed), x, 7, prior=prior, thin=1)
                 row = loss(posterior, components, fresh), *mixing(posterior, x)
                 results.setdefault(name, []).append(row)
         for name, rows in results.items():

@@ -4,6 +4,8 @@ The waits of Example 3.3 are Erlang(3), the least variable law of three phases, 
 more variable than the truth. The same claims with the true waits tell that from poor mixing.
 """
 
+import warnings
+
 import jax
 import numpy as np
 from bladt_gonzalez_lauritzen import CLAIMS, ERLANG_WAITS, POISSON_WAITS, true_ruin
@@ -11,6 +13,7 @@ from bladt_gonzalez_lauritzen import CLAIMS, ERLANG_WAITS, POISSON_WAITS, true_r
 import phjax as ph
 
 SAMPLES = 100
+warnings.filterwarnings("ignore", "In `gibbs`")  # The runs are short. Their ESS is printed.
 
 
 def draws(law, phases, seed):

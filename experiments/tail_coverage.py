@@ -6,6 +6,7 @@ left unvisited. Each sample gets one short chain.
 """
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -60,11 +61,11 @@ def header(first):
     print("| --- " * 7 + "|")
 
 
-def coverage(samples=100):
+def coverage():
     header("Tail")
     for tail in ("pareto", None):
         for law, rates in LAWS.items():
-            row(str(tail), law, rates, 1000, range(samples), tail=tail)
+            row(str(tail), law, rates, 1000, range(100), tail=tail)
 
 
 def priors():
@@ -76,6 +77,7 @@ def priors():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "In `gibbs`")  # One short chain serves for a share.
     print("The 95% interval of sf at ten times the largest claim, and the tail index.")
     for part in sys.argv[1:] or ["coverage", "priors"]:
         {"coverage": coverage, "priors": priors}[part]()

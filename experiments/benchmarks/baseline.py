@@ -67,7 +67,7 @@ def import_time(module):
 
 
 def imports():
-    ours, theirs = in_turn(lambda: import_time("phjax"), lambda: import_time("jax"), rounds=9)[4]
+    ours, theirs = in_turn(lambda: import_time("phjax"), lambda: import_time("jax"), rounds=5)[2]
     print(f"\n`import phjax` takes {duration(ours)}, {ours / theirs:.2f} times `import jax`.")
 
 

@@ -27,7 +27,7 @@ from .common import (
 )
 
 # actuar takes one model at a time, so it is timed on the first draws and scaled up.
-ACTUAR_DRAWS = 1000
+ACTUAR_DRAWS = 300
 
 
 @cache
@@ -153,7 +153,7 @@ def compared(ours, peer, package, target):
         return seconds
 
     return (
-        *ratio_cells(in_turn(ours.again, theirs, rounds=5), target),
+        *ratio_cells(in_turn(ours.again, theirs, rounds=3), target),
         duration(ours.first),
         answers[0],
     )

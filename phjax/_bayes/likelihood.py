@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -129,9 +128,15 @@ def log_rows(chain: Chain, rows: Rows, between: Callable) -> tuple[Array, Array]
 def log_each(chain: Chain, clock: Clock | None, rows: Rows, careful: bool = True) -> Array:
     """The exact log-likelihood of one observation of each row.
 
-    Unless `careful`, it compiles in half the time, and is NaN where it would underflow.
+    Unless `careful`, it compiles in half the time, and a row that underflows is impossible.
     """
-    between = partial(log_between, discrete=False, kinds=2, careful=careful)
+
+    def between(chain: Chain, lower: Array, upper: Array, intervals: bool) -> Array:
+        logs, lost = log_between(
+            chain, lower, upper, discrete=False, intervals=intervals, kinds=2, careful=careful
+        )
+        return jnp.where(lost, -jnp.inf, logs)
+
     seen, window = log_rows(chain, moved(rows, clock), between)
     return seen - window + (0 if clock is None else clock.log_speed(rows))
 

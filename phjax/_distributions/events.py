@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._calls import Outcome
 from .._expm import ABSORBED, DENSITY, SURVIVAL, Chain, flow, interval
-from .._inputs import poisoned
 
 
 def ends(exits: Float[Array, " p"]) -> Float[Array, "3 s"]:
@@ -23,12 +23,12 @@ def log_between(
     kinds: int,
     careful: bool = True,
     counts: bool = True,
-) -> Float[Array, " n"]:
+) -> Outcome:
     """log P(lower < X <= upper), or the log density where the two are equal.
 
     A negative `lower` takes in the atom. Unless `intervals`, every event is a value or reaches to
     one end of the line, which is much cheaper, and needs only the first `kinds` of `ends`.
-    Unless `careful`, what underflowed is NaN. Unless `counts`, the gradient is no E-step.
+    Unless `careful`, rows may be lost. Unless `counts`, the gradient is no E-step.
     """
     vectors = ends(chain.exits)
     exact, unbounded, from_below = lower == upper, upper == jnp.inf, lower < 0
@@ -45,5 +45,4 @@ def log_between(
             (vectors, kind) if discrete else (vectors[:kinds], jnp.minimum(kind, kinds - 1))
         )
         logs, lost = flow(chain, vectors, x, kind, log=True, discrete=discrete, careful=careful)
-    logs = jnp.where(from_below & unbounded, 0, logs)
-    return logs if careful else poisoned(logs, ~lost)
+    return Outcome(jnp.where(from_below & unbounded, 0, logs), lost)

@@ -152,15 +152,7 @@ def orthant(model: Joint, x: Array, upper: bool) -> Array:
     return poisoned(at_most(values, 1), ~jnp.isnan(x).any(-1))
 
 
-def log_density(
-    chain: Chain, x: Array, *, sets: Sets, discrete: bool, careful: bool = True
-) -> Array:
-    """`_log_density`, with NaN for what underflowed."""
-    logs, lost = _log_density(chain, x, sets, discrete, careful)
-    return logs if careful else poisoned(logs, ~lost)
-
-
-def _log_density(chain: Chain, x: Array, sets: Sets, discrete: bool, careful: bool) -> Outcome:
+def log_density(chain: Chain, x: Array, sets: Sets, discrete: bool, careful: bool) -> Outcome:
     """Theorems 1 and 3: the log density, or mass, on the piece of space where each point lies.
 
     Between two distinct coordinates the chain keeps to phases where just the later components run,
@@ -185,7 +177,7 @@ def _rising(times: Array) -> Array:
 
 
 def _density(model: Joint, x: Array, log: bool, careful: bool) -> Outcome:
-    logs, lost = _log_density(model._chain, x, model._sets, model._discrete, careful)
+    logs, lost = log_density(model._chain, x, model._sets, model._discrete, careful)
     return Outcome(logs if log else jnp.exp(logs), lost)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._calls import Outcome
 from .._data.rows import BELOW_ZERO, Rows
 from .._distributions.events import log_between
 from .._distributions.joint import log_density
@@ -37,9 +38,9 @@ def score(chain: Chain, moved: Moved, family: Family, careful: bool, counts: boo
 
     Without `counts` it is faster on intervals, and only the gradient in a valid law holds.
     """
-    rows, logs = moved.rows, _log_moved(chain, moved, family, careful, counts)
-    zeros = rows.zeros
-    underflowed = jnp.zeros((), bool) if careful else jnp.isnan(logs).any()
+    logs, lost = _log_moved(chain, moved, family, careful, counts)
+    rows, zeros = moved.rows, moved.rows.zeros
+    underflowed = jnp.zeros((), bool) if careful else lost.any()
     seen = weighted(logs[0] + moved.gains, jnp.where(rows.is_zero, 0, rows.weights)).sum()
     total = seen + zeros * jnp.log(jnp.where(zeros == 0, 1, chain.atom))
     if len(logs) == 1:
@@ -53,12 +54,12 @@ def score(chain: Chain, moved: Moved, family: Family, careful: bool, counts: boo
 
 def log_rows(chain: Chain, moved: Moved, family: Family) -> Float[Array, " rows"]:
     """The log-likelihood of each row, without its weight."""
-    logs, is_zero = _log_moved(chain, moved, family, True, False), moved.rows.is_zero
+    logs, is_zero = _log_moved(chain, moved, family, True, False).values, moved.rows.is_zero
     seen = jnp.where(is_zero, jnp.log(jnp.where(is_zero, chain.atom, 1)), logs[0] + moved.gains)
     return seen if len(logs) == 1 else seen - logs[1]
 
 
-def _log_moved(chain: Chain, moved: Moved, family: Family, careful: bool, counts: bool) -> Array:
+def _log_moved(chain: Chain, moved: Moved, family: Family, careful: bool, counts: bool) -> Outcome:
     """`log_events`. A start that depends on the row is a mixture of starts in a single phase."""
     if moved.logits is None:
         return log_events(chain, moved.rows, family, careful, counts)
@@ -69,19 +70,18 @@ def _log_moved(chain: Chain, moved: Moved, family: Family, careful: bool, counts
     logs = jax.vmap(
         lambda one: log_events(chain._replace(starts=one), moved.rows, family, careful, counts)
     )
-    each, shares = logs(starts), jax.nn.softmax(moved.logits.T, axis=0)
+    (each, lost), shares = logs(starts), jax.nn.softmax(moved.logits.T, axis=0)
     top = lax.stop_gradient(each.max(0, keepdims=True))
     top = jnp.where(jnp.isfinite(top), top, 0)
-    return jnp.log((shares[:, None] * jnp.exp(each - top)).sum(0)) + top[0]
+    return Outcome(jnp.log((shares[:, None] * jnp.exp(each - top)).sum(0)) + top[0], lost.any(0))
 
 
-def log_events(
-    chain: Chain, rows: Rows, family: Family, careful: bool, counts: bool
-) -> Float[Array, "events rows"]:
-    """The log density or probability of each row; then of its window, and of what lies outside."""
+def log_events(chain: Chain, rows: Rows, family: Family, careful: bool, counts: bool) -> Outcome:
+    """Log densities or probabilities of shape (events, rows): the row, its window, the outside."""
     options: dict[str, Any] = {"discrete": family.discrete, "careful": careful}
     if family.sets is not None:
-        return log_density(chain, rows.lower, sets=family.sets, **options)[None]
+        logs, lost = log_density(chain, rows.lower, sets=family.sets, **options)
+        return Outcome(logs[None], lost)
     holds, left, right = rows.holds, rows.left, rows.right
     events = [(rows.lower, rows.upper)]
     if holds.left_truncation or holds.right_truncation:
@@ -93,12 +93,12 @@ def log_events(
         events.append((jnp.where(right < jnp.inf, right, BELOW_ZERO), jnp.full_like(left, jnp.inf)))
     lower, upper = (jnp.concatenate(bounds) for bounds in zip(*events, strict=True))
     if rows.covariates is not None and len(chain.exits) == 1:
-        return _log_exponential(chain, lower, upper).reshape(len(events), len(rows))
+        logs = _log_exponential(chain, lower, upper)
+        return Outcome(logs.reshape(len(events), len(rows)), jnp.zeros(len(logs), bool))
     options["intervals"] = holds.intervals or holds.right_truncation
     options["kinds"] = 3 if holds.left_truncation else 2 if holds.tails else 1
-    return log_between(chain, lower, upper, counts=counts, **options).reshape(
-        len(events), len(rows)
-    )
+    logs, lost = log_between(chain, lower, upper, counts=counts, **options)
+    return Outcome(logs.reshape(len(events), len(rows)), lost)
 
 
 def _log_exponential(chain: Chain, lower: Array, upper: Array) -> Array:

@@ -22,7 +22,7 @@ docs: .venv/dev.ready
 
 # A wheel and an install from git, each in an empty environment, run the README's example.
 install-test: .venv/dev.ready
-	$(BIN)/pytest -q tests/installation.py
+	$(BIN)/pytest -q -n 2 tests/installation.py
 
 # A quick part of the tests, on the lowest versions that pyproject.toml allows and on the newest.
 # The newest JAX may need a newer Python: make newest NEWEST_PYTHON=python3.13

@@ -37,7 +37,13 @@ def test_the_code_blocks_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "page"}
     for block in BLOCK.findall(page.read_text()):
-        exec(compile(block, str(page), "exec"), namespace)
+        # NumPyro's own sampler does not pass the strict modes.
+        strict = "NUTS(" not in block
+        with (
+            jax.numpy_dtype_promotion("strict" if strict else "standard"),
+            jax.numpy_rank_promotion("raise" if strict else "allow"),
+        ):
+            exec(compile(block, str(page), "exec"), namespace)
     assert namespace["ph"] is ph
 
 

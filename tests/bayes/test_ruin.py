@@ -30,7 +30,8 @@ def test_gibbs_and_nuts_agree_on_censored_data():
         return -prior.log_prob(claims) - constrain.log_jacobian(v) - ph.log_likelihood(claims, data)
 
     mcmc = MCMC(NUTS(potential_fn=potential), num_warmup=300, num_samples=2500, progress_bar=False)
-    mcmc.run(KEY, init_params=vector)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # for NumPyro
+        mcmc.run(KEY, init_params=vector)
     by_nuts = constrain(mcmc.get_samples(group_by_chain=True))
     by_gibbs = ph.gibbs(KEY, data, 2, prior=prior, chains=1, draws=4000).draws
     a, b = (

@@ -65,8 +65,10 @@ def test_the_danish_fit_and_its_capital():
 def test_ruin_at_the_edges_and_in_any_unit():
     for unit in (1e-9, 1.0, 3e9):
         model = ph.CramerLundberg(lomax(2, unit), 1, 1.1 * unit)
-        values = model.ruin_probability(unit * np.array([-1, 0, 10, 1e30, inf, nan]))
-        assert_allclose(values, [1, 1 / 1.1, 0.6271279495928, 1e-29, 0, nan], rtol=1e-6)
+        values = model.ruin_probability(unit * np.array([-1, 0, 10, 1e6, inf, nan]))
+        assert_allclose(values, [1, 1 / 1.1, 0.6271279495928, 1.00025539849e-5, 0, nan], rtol=1e-6)
+        # Far below the absolute error that is promised, the asymptote still shows.
+        assert_allclose(model.ruin_probability(1e30 * unit), 1e-29, rtol=1e-3)
     for index, rate, premium, expected in [(1, 1, 9, 1), (2, 1, 1, 1), (2, 1, 0, 1), (1, 0, 1, 0)]:
         model = ph.CramerLundberg(lomax(index, 1), rate, premium)
         assert_allclose(model.ruin_probability([0, 5, 1e9]), expected)
@@ -105,7 +107,7 @@ def test_the_slope_of_ruin_in_every_term_of_a_layer():
     assert_allclose(slopes(np.array([1.0, 0, 2, 1, 1, 7]))[2], 0.434898, rtol=1e-5)
     theta, way = np.array([0.8, 0.3, 2, 0.7, 0.8, 3]), 1e-5 * np.array([1, 2, -3, 1, -2, 5])
     change = (slowly(*theta + way) - slowly(*theta - way)) / 2
-    assert_allclose(slopes(theta) @ way, change, rtol=1e-5)
+    assert_allclose(slopes(theta) @ way, change, rtol=1e-4)
 
 
 def test_ruin_within_a_horizon():

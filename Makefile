@@ -4,13 +4,16 @@ BIN = .venv/bin
 STUDIES = any_claims_accuracy bladt_gonzalez_lauritzen eisele sensitivity neural_survival sharding danish_fire \
 	standard_error_coverage regression_coverage credible_coverage default_prior calibration convergence tail_coverage
 
-.PHONY: demo test lint docs install-test versions-test lowest newest bench experiments $(STUDIES)
+.PHONY: demo test test-all lint docs install-test versions-test lowest newest bench experiments $(STUDIES)
 
 demo: .venv/experiments.ready
 	$(BIN)/python experiments/danish_fire.py
 
 test: lint docs
-	$(BIN)/pytest -q -n 2 --dist loadfile --durations 10
+	$(BIN)/pytest -q -n 2 --dist loadfile --durations 10 -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -q -n 2 -m slow
 
 lint: .venv/dev.ready
 	$(BIN)/ruff check .

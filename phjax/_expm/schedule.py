@@ -230,8 +230,10 @@ def _window(waiting: Array, size: int) -> tuple[Callable, Callable]:
 
 def _picked(waiting: Array, size: int) -> tuple[Callable, Callable]:
     """How to take and put the first points that wait. Beyond them it takes zeros."""
-    ranks, places = jnp.cumsum(waiting, 0, dtype=jnp.int32), lax.iota(jnp.int32, size)
-    index = (ranks[None] <= places[:, None, None]).sum(1, dtype=jnp.int32)
+    points, lanes = (lax.broadcasted_iota(jnp.int32, waiting.shape, axis) for axis in (0, 1))
+    places = jnp.where(waiting, jnp.cumsum(waiting, 0, dtype=jnp.int32) - 1, size)
+    index = jnp.full((size, waiting.shape[1]), len(waiting), jnp.int32)
+    index = index.at[places, lanes].set(points, mode="drop")
     at = ..., index, lax.broadcasted_iota(index.dtype, index.shape, 1)
     options: Any = {"mode": "fill", "wrap_negative_indices": False}
     return (

@@ -37,6 +37,7 @@ def test_a_posterior_on_a_clock_is_saved_extended_and_exported(tmp_path):
     np.testing.assert_allclose(exported.posterior["tail_index"], rate[..., 0], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_power_cut_at_1_with_truncated_and_censored_data_matches_quadrature():
     data = ph.Observations(DATA, censored=[0, 0, 0, 1, 0, 0], left_truncation=0.25)
     prior = ph.Prior(nu=2, zeta=1, unit=(1, 1), power=(1.2, 0.5))

@@ -46,6 +46,7 @@ def test_truncated_data_match_weighted_prior_draws():
     np.testing.assert_allclose(group["sf"], posterior.draws.sf(group["x"].values) / sf[..., :1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [0.25, 1000.0])
 def test_one_phase_forgets_a_truncation_however_much_it_hides(cut):
     prior = ph.Prior(beta=[1, 0], nu=np.eye(2), zeta=1)
@@ -67,6 +68,7 @@ def test_a_million_grouped_observations_give_the_posterior_of_quadrature():
     assert_mean((rate - mean) ** 2, np.average((grid - mean) ** 2, weights=weights))
 
 
+@pytest.mark.slow
 def test_chains_on_large_data_reach_the_best_of_the_local_maxima():
     # From random starts, every other chain stays with a maximum that is thousands lower.
     law = stats.lognorm(0.8)

@@ -11,8 +11,8 @@ import pandas as pd
 
 import phjax as ph
 
-from .common import row, table, timed
-from .scaling import alone, cell
+from .common import duration, row, table, timed
+from .processes import Process
 from .tails import COLUMNS, elsewhere, matrixdist, versus
 
 LIFELINES = Path(sys.prefix, "lifelines", "bin", "python")
@@ -67,4 +67,6 @@ def run():
 
     table("One Weibull phase and 10 covariates, once compiled", "Rows", "Time and memory")
     for rows in (100_000, 300_000, 1_000_000):
-        row(f"{rows:,}", cell(*alone(weibull, rows)))
+        with Process() as process:
+            seconds = process.timed(weibull, rows).steady
+            row(f"{rows:,}", f"{duration(seconds)}, {process.memory() / 1e9:.2f} GB")

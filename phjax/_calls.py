@@ -70,9 +70,9 @@ def each(
     def shortened(leaf: Array) -> Array:
         values = np.asarray(leaf)[(slice(None),) * rank + (slice(count),)]
         values = values.reshape(model.batch_shape + shape + values.shape[rank + 1 :])
-        return like(values, leaf)
+        return placed_like(values, leaf)
 
-    return jax.tree.map(shortened, run(tuple(like(lengthened(x), x) for x in points)))
+    return jax.tree.map(shortened, run(tuple(placed_like(lengthened(x), x) for x in points)))
 
 
 def carefully(
@@ -86,7 +86,7 @@ def carefully(
     return each(function, model, *points, careful=True, **options).values
 
 
-def like(values: np.ndarray, original: Any) -> Array:
+def placed_like(values: np.ndarray, original: Any) -> Array:
     """Values from the host, on the device of the array that they were made from."""
     return jax.device_put(values, original.sharding if original.committed else None)
 

@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+from ._fusion import stored_if_many
 from ._inputs import is_traced
 from ._operations import Arrays, Flags, Operation, substituted
 
@@ -74,18 +75,18 @@ def loop(
 
         def lap(state: Any) -> Any:
             end, tape, slopes = state
+            tape = run(varied, fixed, first, tape, lambda k, _: (k < end) & (end < count))[2]
 
             def undo(back: Array, slopes: Any) -> Any:
                 k = end - 1 - back
                 take = partial(lax.dynamic_index_in_dim, index=lax.rem(k, size), keepdims=False)
                 at_k = partial(lambda k, varied, carry: step(varied, fixed, k, carry), k)
-                more, weights = jax.vjp(at_k, varied, jax.tree.map(take, tape))[1](slopes[1])
+                before = stored_if_many(jax.tree.map(take, tape))
+                more, weights = jax.vjp(at_k, varied, before)[1](slopes[1])
                 return jax.tree.map(jnp.add, slopes[0], more), weights
 
             steps = jnp.minimum(end, size)
-            slopes = lax.fori_loop(jnp.int32(0), steps, undo, slopes)
-            tape = run(varied, fixed, first, tape, lambda k, _: k < end - steps)[2]
-            return end - steps, tape, slopes
+            return end - steps, tape, lax.fori_loop(jnp.int32(0), steps, undo, slopes)
 
         slopes = jax.tree.map(jnp.zeros_like, varied), weights
         slopes = lax.while_loop(lambda state: state[0] > 0, lap, (count, tape, slopes))[2]
@@ -228,8 +229,10 @@ def in_blocks(
     share = length // shares
     if share <= size:
         return function(*arguments)
+    grain = min(16, 2 ** max(size.bit_length() - 2, 0))  # whole vector registers, and whole loops
+    size -= size % grain
     blocks = math.ceil(share / size)
-    size = min(size, 4 * math.ceil(share / blocks / 4))  # whole vector registers
+    size = grain * math.ceil(share / blocks / grain)
 
     def split(leaf: Array) -> Array:
         rest = leaf.shape[1:]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._batching import Batched
-from .._calls import is_bare, like
+from .._calls import is_bare, placed_like
 from .._inputs import Numbers, as_float, common_shape
 from .absorbing import Absorbing
 
@@ -59,7 +59,7 @@ def aligned(**arguments: tuple[Any, int]) -> tuple[Any, ...]:
     def stretched(leaf: Any, rank: int) -> Any:
         shape = batch + leaf.shape[rank:]
         if leaf.shape != shape and is_bare(leaf):  # On the host, it compiles nothing.
-            return like(np.broadcast_to(leaf, shape), leaf)
+            return placed_like(np.broadcast_to(leaf, shape), leaf)
         return leaf if leaf.shape == shape else jnp.broadcast_to(leaf, shape)
 
     def spread(value: Any, rank: int) -> Any:

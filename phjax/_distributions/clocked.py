@@ -10,15 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._calls import carefully, each
-from .._expm import ABSORBED, DENSITY, SURVIVAL
 from .._inputs import Numbers, as_float
 from . import clock_formulas, quantiles
 from .arguments import Composite, with_points
+from .continuous import Continuous
 from .phase_type import PhaseType
 from .timing import Timing
 
 
-class Clocked(Composite):
+class Clocked(Composite, Continuous):
     """The time to absorption of the `PhaseType` `base`, read on another clock."""
 
     base: PhaseType
@@ -56,30 +56,6 @@ class Clocked(Composite):
         """The order from which moments are infinite: far out, `sf` falls like x^-index."""
         return each(clock_formulas.tail_index, self)
 
-    def pdf(self, x: Numbers) -> Array:
-        """The density of the continuous part: that of `base`, times the clock's rate."""
-        return self._function(x, DENSITY, log=False)
-
-    def logpdf(self, x: Numbers) -> Array:
-        """The logarithm of `pdf`, accurate where that underflows."""
-        return self._function(x, DENSITY, log=True)
-
-    def cdf(self, x: Numbers) -> Array:
-        """P(X <= x), with the atom. Small values keep their digits."""
-        return self._function(x, ABSORBED, log=False)
-
-    def logcdf(self, x: Numbers) -> Array:
-        """The logarithm of `cdf`, accurate where that underflows."""
-        return self._function(x, ABSORBED, log=True)
-
-    def sf(self, x: Numbers) -> Array:
-        """The survival function P(X > x): that of `base`, at the clock's time."""
-        return self._function(x, SURVIVAL, log=False)
-
-    def logsf(self, x: Numbers) -> Array:
-        """The logarithm of `sf`, accurate where that underflows."""
-        return self._function(x, SURVIVAL, log=True)
-
     def hazard(self, x: Numbers) -> Array:
         """`pdf` over `sf`. At infinity it is its limit."""
         return carefully(clock_formulas.hazard, *with_points(self, x=x))
@@ -93,10 +69,6 @@ class Clocked(Composite):
         return quantiles.at_levels(
             clock_formulas.inverse, self, probability, "probability", np.True_
         )
-
-    def mean(self) -> Float[Array, "*batch"]:
-        """E X, which is infinite unless `tail_index` is above 1."""
-        return self.moment(1)
 
     def var(self) -> Float[Array, "*batch"]:
         """The variance, which is infinite unless `tail_index` is above 2."""
@@ -127,12 +99,6 @@ class Clocked(Composite):
         """The law of `factor` * X, with batch shape `batch_shape + factor.shape`."""
         factor = _inputs.positive(as_float(factor, "factor", self.base.pi.dtype), "factor")
         return each(_scale, *with_points(self, factor=factor))
-
-    def to_numpyro(self) -> Any:
-        """The same law as a `numpyro.distributions.Distribution`."""
-        from ._numpyro import to_numpyro
-
-        return to_numpyro(self)
 
     def _function(self, x: Numbers, end: int, log: bool) -> Array:
         evaluate: Callable = carefully if log else _plainly

@@ -1,22 +1,20 @@
 """The continuous phase-type distribution."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _inputs
 from .._calls import each, is_bare
-from .._expm import ABSORBED, DENSITY, SURVIVAL
 from .._inputs import Numbers, as_float
 from . import formulas, quantiles
 from .absorbing import Absorbing
+from .continuous import Continuous
 from .ends import Ends
 from .representation import checked
 
 
-class PhaseType(Absorbing):
+class PhaseType(Absorbing, Continuous):
     """The time until a Markov jump process, started by `pi` and run by `T`, is absorbed.
 
     Leading axes of `pi` and `T` make a batch. A method then evaluates every model at every point,
@@ -49,30 +47,6 @@ class PhaseType(Absorbing):
         """Infinite, since every moment is finite. An `InhomogeneousPhaseType` may have less."""
         return each(formulas.tail_index, self)
 
-    def pdf(self, x: Numbers) -> Array:
-        """The density of the continuous part, pi exp(Tx) t."""
-        return self._function(x, DENSITY, log=False)
-
-    def logpdf(self, x: Numbers) -> Array:
-        """The logarithm of `pdf`, accurate where that underflows."""
-        return self._function(x, DENSITY, log=True)
-
-    def cdf(self, x: Numbers) -> Array:
-        """P(X <= x), with the atom. Small values keep their digits."""
-        return self._function(x, ABSORBED, log=False)
-
-    def logcdf(self, x: Numbers) -> Array:
-        """The logarithm of `cdf`, accurate where that underflows."""
-        return self._function(x, ABSORBED, log=True)
-
-    def sf(self, x: Numbers) -> Array:
-        """The survival function P(X > x) = pi exp(Tx) e."""
-        return self._function(x, SURVIVAL, log=False)
-
-    def logsf(self, x: Numbers) -> Array:
-        """The logarithm of `sf`, accurate where that underflows."""
-        return self._function(x, SURVIVAL, log=True)
-
     def hazard(self, x: Numbers) -> Array:
         """`pdf` over `sf`. At infinity it is its limit, the rate at which the tail decays."""
         return self._carefully_at(formulas.hazard, x, "x")
@@ -84,10 +58,6 @@ class PhaseType(Absorbing):
     def isf(self, probability: Numbers) -> Array:
         """The smallest x >= 0 with `sf(x)` <= `probability`. Tiny ones keep their digits."""
         return quantiles.at_levels(quantiles.inverse, self, probability, "probability", np.True_)
-
-    def mean(self) -> Float[Array, "*batch"]:
-        """E X = pi (-T)^-1 e."""
-        return self.moment(1)
 
     def var(self) -> Float[Array, "*batch"]:
         """The variance."""
@@ -138,12 +108,6 @@ class PhaseType(Absorbing):
         """The law of `factor` * X, with batch shape `batch_shape + factor.shape`."""
         factor = _inputs.positive(as_float(factor, "factor", self.pi.dtype), "factor")
         return self._at(formulas.scale, factor, "factor")
-
-    def to_numpyro(self) -> Any:
-        """The same law as a `numpyro.distributions.Distribution`."""
-        from ._numpyro import to_numpyro
-
-        return to_numpyro(self)
 
     def _function(self, x: Numbers, end: int, log: bool) -> Array:
         model, x = self._with_points(x, "x")

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._fusion import stored
 from .._linear import logarithm, ratio
 from . import wide
 from .plain import Ladder, Squaring, Table, underflowed, uniformised
-from .products import flipped, largest, product, spread, stored, total
+from .products import flipped, largest, product, spread, total
 from .wide import Wide
 
 

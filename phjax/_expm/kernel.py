@@ -40,9 +40,13 @@ def flow(
     """
     if not isinstance(log, bool):
         values = flow(chain, ends, x, kind, log=False, discrete=discrete).values
-        steps = x if discrete else uniformised(chain.jumps)[0] * x
-        lost = underflowed(values / ends.max(), steps) & (x > 0) & (x < jnp.inf)
-        return Outcome(jnp.where(log, jnp.log(values), values), log & lost)
+
+        def in_logs() -> Outcome:
+            steps = x if discrete else uniformised(chain.jumps)[0] * x
+            lost = underflowed(values / ends.max(), steps) & (x > 0) & (x < jnp.inf)
+            return Outcome(jnp.log(values), lost)
+
+        return jax.lax.cond(log, in_logs, lambda: Outcome(values, jnp.zeros(x.shape, bool)))
     kind = jnp.zeros(x.shape, jnp.int32) if kind is None else kind.astype(jnp.int32)
     kernel = Kernel(Flow(discrete, log), careful and log)
     inside = jnp.where((x >= 0) & (x < jnp.inf), x, 0)

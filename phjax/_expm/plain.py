@@ -17,10 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._fusion import stored, stored_if_many
 from .._linear import binary_exponent, power_of_two
 from .._loops import loop, worst
 from .polynomials import inner, polynomial, series
-from .products import flipped, largest, product, spread, stored, total
+from .products import flipped, largest, product, spread, total
 
 RADIX = 4
 
@@ -57,21 +58,23 @@ class Squaring(NamedTuple):
     def advance(self, columns: Array, x: Array, depth: int, forward: bool = True) -> Array:
         """Each point's own column, read as a row, times exp(Qx).
 
-        The steps are so short that hardly any path, however long, has eleven jumps within one.
+        The steps are so short that hardly any path, however long, has 13 jumps within one.
         """
         size, steps = len(self.P), _steps(self.rate, x).ravel()
-        levels = binary_exponent(steps + size) + 4
+        levels = binary_exponent(steps + size) + 3
         step = (steps * power_of_two(-levels))[None, None]
         A = stored(spread(self.P, 2, len(x)).reshape(size, size, -1) * step)
-        identity = _identity(A)
+        identity, A2 = _identity(A), stored(product(A, A))
+        pairs = _inverse_factorials(14, x.dtype).reshape(-1, 2)[::-1]
 
-        def horner(total: Array, k: Any) -> tuple[Array, None]:
-            return identity + product(A, total) * (1 / k), None
+        def horner(total: Array, pair: Any) -> tuple[Array, None]:
+            return pair[0] * identity + pair[1] * A + product(A2, total), None
 
         def square(_: None, fixed: Any, level: Array, E: Array) -> Array:
             return jnp.where((level.astype(E.dtype) < fixed[0])[None, None], _squared(E), E)
 
-        E, _ = lax.scan(horner, identity + A / 10, np.arange(9, 0, -1, dtype=x.dtype))
+        last = pairs[1, 0] * identity + pairs[1, 1] * A + pairs[0, 0] * A2
+        E, _ = lax.scan(horner, last, pairs[2:])
         E = _stochastic(E * jnp.exp(-step))
         fixed = levels, worst(jnp.where(steps >= 0, levels, 0)).astype(jnp.int32)
         E = loop(square, lambda fixed, level, _: level < fixed[1], None, fixed, E, depth)
@@ -106,7 +109,8 @@ class Ladder(NamedTuple):
         high, _ = _powers(stride, base)
         weights = np.pad(weights, (0, base**2 - len(weights))).reshape(base, base, 1)
         by_high = product(jnp.asarray(weights), low.reshape(base, -1, 1)).reshape(low.shape)
-        return cls(rate, _stochastic(total(jax.vmap(product)(high, by_high))), low, high)
+        parts = jax.vmap(product)(high, stored_if_many(by_high))
+        return cls(rate, _stochastic(stored_if_many(total(stored_if_many(parts)))), low, high)
 
     def split(self, x: Float[Array, "n L"]) -> tuple[Array, Array, Array]:
         """m, r and e^-r."""
@@ -222,7 +226,11 @@ def _weights(P: Array) -> np.ndarray:
     grows with them. Terms that would underflow are left out.
     """
     count = min(len(P) + 16, 160) if P.dtype == jnp.float64 else min(len(P) + 9, 33)
-    return np.cumprod(1 / np.maximum(np.arange(count), 1)).astype(P.dtype)
+    return _inverse_factorials(count, P.dtype)
+
+
+def _inverse_factorials(count: int, dtype: Any) -> np.ndarray:
+    return np.cumprod(1 / np.maximum(np.arange(count), 1)).astype(dtype)
 
 
 @partial(jax.jit, static_argnames="count")
@@ -235,4 +243,4 @@ def _powers(matrix: Array, count: int) -> tuple[Array, Array]:
 def _expanded(rows: Float[Array, "n s L"], stack: Array, forward: bool) -> Array:
     """Row i times matrix j of the stack, in row i * len(stack) + j; or their transposes."""
     side_by_side = lax.collapse(stack.transpose((1, 0, 2, 3) if forward else (2, 0, 1, 3)), 1, 3)
-    return product(rows, side_by_side).reshape(-1, *rows.shape[1:])
+    return stored_if_many(product(rows, stored_if_many(side_by_side))).reshape(-1, *rows.shape[1:])

@@ -11,7 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from .products import LONG, SHORT, apart, flipped, parts, product, total
+from .._fusion import apart
+from .products import LONG, SHORT, flipped, parts, product, total
 
 
 @jax.custom_jvp

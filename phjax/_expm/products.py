@@ -6,47 +6,24 @@ slow again, so each is a primitive whose derivatives are of its own kind.
 """
 
 import operator
-from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array, Float
 
-from .._operations import is_cpu
+from .._fusion import primitive_of, stored, stored_if_many
 
 # The longest sum that is written out: for one chain at many points, and for many chains.
 SHORT, LONG = 12, 32
 
 
-def apart(function: Callable[..., Array]) -> Callable[..., Array]:
-    """A function, never to be differentiated, that on a CPU compiles to a loop of its own.
-
-    XLA would work out its inputs anew within that loop, which then would not be vectorised.
-    """
-    compiled = jax.jit(function)
-
-    def called(*inputs: Array) -> Array:
-        if not is_cpu(jax.default_backend()):
-            return compiled(*inputs)
-        return set_xla_metadata(compiled(*inputs), inlineable="false")
-
-    return called
-
-
 def product(A: Float[Array, "i k L"], B: Float[Array, "k j L"]) -> Float[Array, "i j L"]:
     """A B, for each chain."""
     return _product.bind(A, B)
-
-
-def stored(tree: Any) -> Any:
-    """The same arrays, worked out here and once. XLA would repeat the work in every later loop."""
-    return jax.tree.map(_storing.bind, tree)
 
 
 def flipped(A: Any) -> Any:
@@ -111,37 +88,13 @@ def _summed_shape(shape: tuple[int, ...], axis: int, size: int | None) -> tuple[
     return (*shape[: place + 1], size, *shape[place + 1 :])
 
 
-def _primitive(name: str, function: Callable, shape: Callable) -> Primitive:
-    """One that counts its axes from the last, so that `vmap` only has to add a first."""
-
-    def batched(mapped: Any, inputs: Sequence[Array], places: Any, **options: Any) -> Any:
-        if all(place is None for place in places):
-            return primitive.bind(*inputs, **options), None
-        inputs = [
-            batching.bdim_at_front(*pair, mapped.size) for pair in zip(inputs, places, strict=True)
-        ]
-        return primitive.bind(*inputs, **options), 0
-
-    def result(*inputs: Any, **options: Any) -> Any:
-        return jax.core.ShapedArray(shape(*(x.shape for x in inputs), **options), inputs[0].dtype)
-
-    primitive = Primitive(name)
-    primitive.def_impl(function)
-    primitive.def_abstract_eval(result)
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
-    batching.fancy_primitive_batchers[primitive] = batched
-    return primitive
-
-
-_product = _primitive("phjax_product", _multiplied, lambda A, B: (*A[:-2], *B[-2:]))
+_product = primitive_of("phjax_product", _multiplied, lambda A, B: (*A[:-2], *B[-2:]))
 ad.defbilinear(
     _product,
-    lambda weights, _, B: product(weights, B.swapaxes(-3, -2)),
-    lambda weights, A, _: product(A.swapaxes(-3, -2), weights),
+    lambda weights, _, B: product(*stored_if_many((weights, B.swapaxes(-3, -2)))),
+    lambda weights, A, _: product(*stored((A.swapaxes(-3, -2), weights))),
 )
-_storing = _primitive("phjax_store", apart(lambda x: x), lambda shape: shape)
-ad.deflinear2(_storing, lambda weights, _: [_storing.bind(weights)])
-_summing = _primitive("phjax_sum", _summed, _summed_shape)
+_summing = primitive_of("phjax_sum", _summed, _summed_shape)
 ad.deflinear2(
     _summing,
     lambda weights, values, axis, size: [

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._fusion import stored
 from .._loops import in_blocks, worst
 from .._operations import Arrays, Flags, Operation
 from .formulas import Formula, Mode, Model, Prepared, Way
 from .plain import RADIX
-from .products import stored
 
 # How many numbers an array of a block may hold. On a CPU several should fit in a core's cache; an
 # accelerator needs enough to keep busy, and waits for the host at every trip of a loop.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**13, 2**21
 _TABLE_DIGITS = 5
-_LITTLE_WORK = 2**15
+_LITTLE_WORK, _WORTH_A_TABLE = 2**15, 2**12
 _MANY_POINTS = 2048
 
 
@@ -99,22 +99,19 @@ class Kernel(Operation):
         """`block` on some members at a time, with those on the last axis and points before it."""
         (members, states), count = model.starts.shape, points[0].shape[1]
         numbers = _CPU_BLOCK if cpu else _ACCELERATOR_BLOCK
-        lanes = min(max(numbers // (states * (states + count)), 1), members)
+        lanes = min(max(numbers // (states * (states + max(count, states))), 1), members)
         if cpu and states <= 32 and count < _MANY_POINTS:
             lanes = min(max(lanes, 16), members)  # or the loops over them would be too short
         lanes = 1 if cpu and members < 4 else lanes
 
         # Squaring costs more for each point, but less for each chain, and compiles sooner.
         few = count == 1 or (members * count <= 64 and members * count * states**3 <= _LITTLE_WORK)
-        tabled = not few and count >= 32 and count * members >= _MANY_POINTS
+        tabled = not few and count >= 32 and count * members * states >= _WORTH_A_TABLE
         digits = min(round(math.log(count, RADIX)), _TABLE_DIGITS) if tabled else 0
         size = max(numbers // (lanes * states), 128)
-        stages = [_Stage(self.formula.by_ladder, size, False, 16)]
-        if (
-            tabled
-            and count >= _MANY_POINTS
-            and (by_table := getattr(self.formula, "by_table", None))
-        ):
+        stages = [_Stage(self.formula.by_ladder, size, False, 8 if tabled else 16)]
+        by_table = getattr(self.formula, "by_table", None)
+        if by_table and tabled and count >= _MANY_POINTS:
             stages.insert(0, _Stage(by_table, max(2 * numbers // lanes, size), False, 1))
         if self.careful:
             size = max(numbers // (lanes * states**2), min(states, 16))

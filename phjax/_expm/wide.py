@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._fusion import stored
 from .._linear import binary_exponent, power_of_two, ratio
 from .._loops import loop, worst
 from .products import LONG, flipped, largest, spread, total
@@ -90,8 +91,8 @@ def _scale(exponent: Array) -> Array:
 def _total(mantissa: Array, exponent: Array, has_value: Array, has_slope: Any) -> Wide:
     """The sum along the first axis, on the scale of its largest term."""
     exponent = lax.stop_gradient(exponent)
-    common = _common(*_highest(exponent, has_value, has_slope))
-    return _on_scale(total(mantissa * _scale(exponent - common[None])), common)
+    common = stored(_common(*_highest(exponent, has_value, has_slope)))
+    return _on_scale(stored(total(mantissa * stored(_scale(exponent - common[None])))), common)
 
 
 def _highest(exponent: Array, *wanted: Any) -> tuple[Array, ...]:

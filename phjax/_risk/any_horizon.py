@@ -40,8 +40,8 @@ def invert(model: Any, capitals: Float[Array, " k"], horizon: Float[Array, ""]) 
     premium = in_value(jnp.maximum(model.premium_rate, least), model.premium_rate)
 
     kills, weights = _series_in_time(time)
-    roots, by_root, by_first, found_roots = _roots(severity, rate, paying, premium, kills)
     first_rates = (kills + like(paying, kills)) / like(premium, kills)
+    roots, by_root, by_first, found_roots = _roots(severity, rate, premium, kills, first_rates)
     scale = weights * like(rate / premium, kills)
 
     # After a first claim that does not ruin, a cap still makes a corner: this times min(u, cap).
@@ -58,8 +58,9 @@ def invert(model: Any, capitals: Float[Array, " k"], horizon: Float[Array, ""]) 
             return dot(scale, whole - first) / 2
 
         parts = kills, by_root, by_first, scale
-        sound = rate * time * samples.doubts()[1].sum() <= eps**0.4 * samples.width * 64
-        sound |= samples.doubts()[1].sum() <= eps**0.5 * samples.rule()[1].sum()
+        doubt = samples.doubts()[1].sum()
+        sound = rate * time * doubt <= eps**0.4 * samples.width * 64
+        sound |= doubt <= eps**0.5 * samples.rule()[1].sum()
         cornered = like(corner, s)[:, None] * -jnp.expm1(-s * like(cap, s)) / s**2
         return Series(half(*parts) + half(*map(jnp.conj, parts)) - cornered, sound)
 
@@ -97,9 +98,9 @@ def _series_in_time(time: Array) -> tuple[Complex[Array, " terms"], Complex[Arra
 
 
 def _roots(
-    severity: Severity, rate: Array, paying: Array, premium: Array, kills: Array
+    severity: Severity, rate: Array, premium: Array, kills: Array, first_rates: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Lundberg's roots r, L there, L at (kills + paying) / premium, and whether all were found."""
+    """Lundberg's roots r, L there, L at `first_rates`, and whether all were found."""
     sizes, logs = lax.stop_gradient(severity.weighted_sizes())
     fixed_rate, fixed_premium, kill = lax.stop_gradient((rate, premium, kills[0].real))
 
@@ -136,7 +137,6 @@ def _roots(
     )
     # Two more steps bring the first and second derivatives.
     r -= newton(r, *parts)[0]
-    first_rates = (kills + like(paying, kills)) / like(premium, kills)
     by_first = dot(jnp.exp(-first_rates[:, None] * x[None]), weights)
     return r, newton(r, *parts)[1], by_first, error <= eps**0.4
 

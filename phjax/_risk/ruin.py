@@ -12,7 +12,7 @@ from .._distributions.formulas import at_most, decay_rate, entered, normalised, 
 from .._distributions.quantiles import reaching
 from .._expm import SURVIVAL, Chain, flow, state_at
 from .._inputs import poisoned
-from .._linear import dot, rounding, subgenerator
+from .._linear import along_rows, dot, rounding, subgenerator
 from .fluid import Accounts, FluidModel, find_ladder
 
 
@@ -107,7 +107,8 @@ def _ruin(model: FluidModel, capital: Array, log: bool, careful: bool) -> Outcom
 
 def _or_harmless(ladder: Chain, wanted: Bool[Array, ""]) -> Chain:
     """The ladder, or if its answers will go unused, one whose derivatives are surely finite."""
-    exits = jnp.full_like(ladder.exits, lax.stop_gradient(jnp.abs(ladder.jumps).max()))
+    fastest = along_rows(jnp.maximum, -jnp.diagonal(lax.stop_gradient(ladder.jumps)))
+    exits = jnp.full_like(ladder.exits, fastest)
     exits = jnp.where(exits > 0, exits, 1)
     harmless = Chain(normalised(jnp.ones_like(ladder.starts)), -jnp.diag(exits), exits)
     return jax.tree.map(lambda *pair: jnp.where(wanted, *pair), ladder, harmless)

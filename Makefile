@@ -10,7 +10,7 @@ demo: .venv/experiments.ready
 	$(BIN)/python experiments/danish_fire.py
 
 test: lint docs
-	$(BIN)/pytest -q -n 2 --dist loadfile --durations 10 -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations 10 -m "not slow"
 
 test-all: test
 	$(BIN)/pytest -q -n 2 -m slow
@@ -23,9 +23,9 @@ lint: .venv/dev.ready
 docs: .venv/dev.ready
 	$(BIN)/mkdocs build --strict --quiet
 
-# A wheel and an install from git, each in an empty environment, run the README's example.
+# A wheel and an install from git, each in an empty environment, work. The first runs the README.
 install-test: .venv/dev.ready
-	$(BIN)/pytest -q -n 2 tests/installation.py
+	$(BIN)/pytest -q tests/installation.py
 
 # A quick part of the tests, on the lowest versions that pyproject.toml allows and on the newest.
 # The newest JAX may need a newer Python: make newest NEWEST_PYTHON=python3.13
@@ -61,7 +61,7 @@ $(STUDIES): .venv/experiments.ready
 
 .venv/experiments.ready: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[experiments]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[experiments]"
 	touch $@
 
 # A peer of the benchmark, which needs an older pandas than the rest.
@@ -71,5 +71,5 @@ $(STUDIES): .venv/experiments.ready
 	touch $@
 
 .venv/dev.ready: .venv/experiments.ready
-	$(BIN)/python -m pip install --quiet --editable ".[experiments,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[experiments,dev]"
 	touch $@

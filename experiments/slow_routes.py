@@ -4,12 +4,13 @@ A law is given by plain NumPy functions.
 """
 
 import math
-from itertools import pairwise
+from functools import cache
+from itertools import pairwise, product
 
 import mpmath as mp
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import linalg, signal
+from scipy import linalg, optimize, signal
 
 DEGREE = 14
 
@@ -77,6 +78,16 @@ def ruin(sf, pace, capitals, cap=1e90):
     )(capitals)
 
 
+def far_ruin(sf, pace, capitals, top):
+    """Cramér and Lundberg's asymptote, for claims that do not pass `top`."""
+    x, weights = rule(np.append(0, top * 2 ** np.arange(-40, 0.1, 0.125)))
+    weights *= pace * sf(x)
+    root = optimize.brentq(lambda R: weights @ np.exp(R * x) - 1, 0, 600 / top, rtol=1e-15)
+    return (
+        (1 - weights.sum()) / (root * (weights * x) @ np.exp(root * x)) * np.exp(-root * capitals)
+    )
+
+
 def total_sf(pdf, mean, variance, points, top):
     """From Panjer's equation for the density, which must be negligible beyond `top`."""
     spread = variance / mean - 1
@@ -130,3 +141,62 @@ def ruin_by(sf, pace, capital, income, step):
     for order in (1, 2):
         values = values[1:] + np.diff(values) / (2**order - 1)
     return values[0]
+
+
+def ruin_by_far(sf, paces, capitals, incomes, cap=1e90, terms=32):
+    """The same for large capitals, in shape (paces, capitals, incomes), and a bound on its error.
+
+    Gerber and Shiu's double transform is inverted on the real line by Stehfest's rule, in 70
+    digits. The bound is the change from four terms fewer.
+    """
+    top = min(cap, 1e5 * max(*capitals, *incomes))
+    octaves = np.arange(-math.log2(top) // 1 - 24, 0.1, 0.5)
+    sizes, weights = rule(np.append(0, top * 2**octaves), 6)
+    weights *= sf(sizes)
+    nodes = [(mp.mpf(x), mp.mpf(w)) for x, w in zip(sizes, weights, strict=True) if w > 1e-30]
+
+    @cache
+    def transform(s):
+        """That of `sf`, and its slope."""
+        terms = [
+            (w * mp.exp(-s * x), -x) for x, w in nodes[: np.searchsorted(sizes, 170 / float(s))]
+        ]
+        return mp.fsum(term for term, _ in terms), mp.fdot(terms)
+
+    @cache
+    def at_root(pace, kill):
+        def excess(r):
+            return r / float(kill) * (1 - float(pace) * weights @ np.exp(-r * sizes)) - 1
+
+        r = mp.mpf(optimize.brentq(excess, float(kill), 1e3 * float(kill), xtol=1e-300))
+        for _ in range(3):
+            value, slope = transform(r)
+            step = (r * (1 - pace * value) - kill) / (1 - pace * (value + r * slope))
+            r -= step
+        return value - slope * step
+
+    def inverted(pace, capital, income, count):
+        total, factors = 0, list(enumerate(stehfest_weights(count), 1))
+        for (i, first), (j, second) in product(factors, repeat=2):
+            s, kill = i * mp.ln2 / capital, j * mp.ln2 / income
+            gap = pace * (at_root(pace, kill) - transform(s)[0])
+            total += first * second * gap / (s - kill - pace * s * transform(s)[0]) / kill
+        return float(total * mp.ln2**2 / capital / income)
+
+    with mp.workdps(70):
+        cases = list(product(*(map(mp.mpf, x) for x in (paces, capitals, incomes))))
+        fine, rough = (np.array([inverted(*c, n) for c in cases]) for n in (terms, terms - 4))
+    return fine.reshape(len(paces), len(capitals), -1), np.abs(fine - rough).max()
+
+
+@cache
+def stehfest_weights(count):
+    half = count // 2
+
+    def term(k, j):
+        return j ** (half + 1) * math.comb(half, j) * math.comb(2 * j, j) * math.comb(j, k - j)
+
+    sums = [
+        sum(term(k, j) for j in range((k + 1) // 2, min(k, half) + 1)) for k in range(1, count + 1)
+    ]
+    return [(-1) ** (k + half) * mp.mpf(x) / math.factorial(half) for k, x in enumerate(sums, 1)]

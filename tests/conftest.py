@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 from pathlib import Path
 
@@ -18,6 +19,17 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 gc.set_threshold(100_000, 50, 50)  # Tracing makes millions of small objects.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def pytest_configure(config):
+    """The first import of ArviZ on a day writes a file, over which two workers would race."""
+    if not hasattr(config, "workerinput") and importlib.util.find_spec("arviz"):
+        importlib.import_module("arviz")
+
+
+def pytest_collection_modifyitems(items):
+    """Two long files would come last, and leave a worker idle."""
+    items.sort(key=lambda item: item.path.name not in ("test_devices.py", "test_docs.py"))
 
 
 @pytest.fixture(scope="session")
@@ -44,4 +56,6 @@ def _spare_the_optimiser(request):
 def _release_compiled_code():
     """Thousands of live executables would exhaust the memory maps of the process."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

@@ -16,7 +16,7 @@ import phjax as ph
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # `make install-test` runs the README too.
-SLOW = {"README.md", "regression.md"}
+SLOW = {"README.md", "bayes.md", "regression.md"}
 PAGES = [
     pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -8,6 +8,7 @@ from scipy import linalg, stats
 
 import phjax as ph
 from experiments import calibration
+from experiments.benchmarks.waits import accelerator_path
 from phjax._bayes import tuning
 from phjax._bayes.rough import rough_log_between
 
@@ -54,6 +55,15 @@ def test_one_phase_forgets_a_truncation_however_much_it_hides(cut):
     rate = ph.gibbs(KEY, data, 2, prior=prior, thin=1).draws.exit_rates[..., 0]
     assert_mean(rate, 5 / (1 + DATA.sum()))
     assert_mean(rate**2, 5 * 6 / (1 + DATA.sum()) ** 2)
+
+
+def test_the_accelerators_path_has_the_conjugate_posterior():
+    prior, x = ph.Prior(beta=[1, 0], nu=np.eye(2), zeta=1), CLAIMS[:40]
+    with accelerator_path():
+        posterior = ph.gibbs(KEY, x, 2, prior=prior, warmup=20, draws=200)
+    rate = posterior.draws.exit_rates[..., 0]
+    assert_mean(rate, mean := (1 + len(x)) / (1 + x.sum()))
+    assert_mean((rate - mean) ** 2, mean / (1 + x.sum()))
 
 
 def test_a_million_grouped_observations_give_the_posterior_of_quadrature():

@@ -99,6 +99,7 @@ def test_several_orders_are_compared():
     assert "<- chosen" in str(fit)
 
 
+@pytest.mark.slow
 def test_thirty_phases_do_no_worse_than_ten():
     assert ph.fit(SAMPLE, 30).log_likelihood >= ph.fit(SAMPLE, 10).log_likelihood
 

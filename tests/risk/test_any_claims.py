@@ -120,6 +120,14 @@ def test_ruin_within_a_horizon():
     assert_allclose(values, [*lattice, 0], atol=1e-5)
 
 
+def test_a_horizon_at_a_million_mean_claims():
+    # From `slow_routes.ruin_by_far`, at a loading of 1% and a tail index of 1.3.
+    claims = ph.InhomogeneousPhaseType(ph.hyperexponential([0.7, 0.3], [9, 1.3]), "pareto")
+    model = ph.CramerLundberg(claims, 1 / (1.01 * 1.0875))
+    found = model.ruin_probability([[1e3], [1e6]], [1e4, 1e8])
+    assert_allclose(found, [[0.2122814, 0.8478191], [0.0000433, 0.1958838]], atol=1e-6)
+
+
 def test_a_horizon_for_limited_claims_by_lattice_and_by_simulation():
     model, capitals = ph.CramerLundberg(capped(2), 1, 1), np.array([0.5, 2, 3])
     values = model.ruin_probability(capitals, 1.5)

@@ -61,7 +61,7 @@ $(STUDIES): .venv/experiments.ready
 
 .venv/experiments.ready: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[experiments]"
+	$(BIN)/python -m pip install --quiet --editable ".[experiments]"
 	touch $@
 
 # A peer of the benchmark, which needs an older pandas than the rest.
@@ -71,5 +71,5 @@ $(STUDIES): .venv/experiments.ready
 	touch $@
 
 .venv/dev.ready: .venv/experiments.ready
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[experiments,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[experiments,dev]"
 	touch $@

@@ -72,9 +72,9 @@ def first_script():
     for part in ours:
         row(
             part,
-            duration(ours[part]),
+            duration(max(ours[part], 0)),
             duration(theirs[part]),
-            f"{theirs[part] / ours[part]:.1f}",
+            f"{theirs[part] / ours[part]:.1f}" if ours[part] > 0.01 else "",
             "",
         )
     row("All", *ratio_cells([(sum(ours.values()), sum(theirs.values()))], 3))

@@ -111,7 +111,7 @@ class Kernel(Operation):
         size = max(numbers // (lanes * states), 128)
         stages = [_Stage(self.formula.by_ladder, size, False, 8 if tabled else 16)]
         by_table = getattr(self.formula, "by_table", None)
-        if by_table and tabled and count >= _MANY_POINTS:
+        if by_table and tabled and count * max(states, 8) >= 8 * _MANY_POINTS:
             stages.insert(0, _Stage(by_table, max(2 * numbers // lanes, size), False, 1))
         if self.careful:
             size = max(numbers // (lanes * states**2), min(states, 16))

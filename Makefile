@@ -23,7 +23,7 @@ lint: .venv/dev.ready
 docs: .venv/dev.ready
 	$(BIN)/mkdocs build --strict --quiet
 
-# A wheel and an install from git, each in an empty environment, work. The first runs the README.
+# A wheel runs the README in an empty environment, and an install from git works.
 install-test: .venv/dev.ready
 	$(BIN)/pytest -q tests/installation.py
 

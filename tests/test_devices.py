@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import phjax as ph
 
@@ -15,6 +16,7 @@ import jax, numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", {cache!r})
+jax.config.update("jax_disable_most_optimizations", True)
 {devices}
 import phjax as ph
 
@@ -101,6 +103,7 @@ with jax.default_device(jax.devices()[2]):
     finish(start('jax.config.update("jax_num_cpu_devices", 4)', body))
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -17,8 +17,10 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # `make install-test` runs the README too.
 SLOW = {"README.md", "bayes.md", "regression.md"}
+BRIEF = {"any-claims.md", "distributions.md", "risk.md"}
+MARKS = dict.fromkeys(SLOW, pytest.mark.slow) | dict.fromkeys(BRIEF, pytest.mark.compile_bound)
 PAGES = [
-    pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW))
+    pytest.param(page, marks=MARKS.get(page.name, ()))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text())
 ]

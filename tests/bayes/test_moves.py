@@ -57,6 +57,7 @@ def test_one_phase_forgets_a_truncation_however_much_it_hides(cut):
     assert_mean(rate**2, 5 * 6 / (1 + DATA.sum()) ** 2)
 
 
+@pytest.mark.slow
 def test_the_accelerators_path_has_the_conjugate_posterior():
     prior, x = ph.Prior(beta=[1, 0], nu=np.eye(2), zeta=1), CLAIMS[:40]
     with accelerator_path():

@@ -20,6 +20,7 @@ def test_the_default_prior_keeps_the_danish_tail_and_the_chains_mix():
     assert (ph.summarize(ruin).rhat < 1.05).all()
 
 
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree_on_censored_data():
     x = np.random.default_rng(0).lognormal(-0.3, 0.9, 25)
     data = ph.Observations(np.minimum(x, 1.5), censored=x > 1.5)

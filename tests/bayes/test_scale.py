@@ -23,8 +23,10 @@ def run(script):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_several_devices_and_sharded_data_give_the_draws_of_one_device():
     run("""
+jax.config.update("jax_disable_most_optimizations", True)
 one = ph.gibbs(key, x[:40], 2, warmup=5, draws=40)
 two = ph.gibbs(key, x[:40], 2, warmup=5, draws=30, devices=jax.devices()).extend(10)
 np.testing.assert_allclose(two.draws.T, one.draws.T, rtol=1e-9)

@@ -11,6 +11,7 @@ from scipy import stats
 
 import phjax as ph
 
+pytestmark = pytest.mark.compile_bound
 KEY = jax.random.key(0)
 RATES = np.array([[0.5], [2.0], [3.0]])
 

@@ -10,15 +10,18 @@ nav:
   - fitting.md
   - tails.md
   - regression.md
+  - refitting.md
   - bayes.md
   - risk.md
   - any-claims.md
   - storage.md
   - accuracy.md
   - performance.md
+  - validation.md
   - papers.md
   - from-r.md
   - troubleshooting.md
+  - glossary.md
   - reference.md
   - architecture.md
 validation:

@@ -12,31 +12,40 @@ from benchmarks import (
     baseline,
     cliffs,
     first_calls,
+    others,
     peers,
     pipelines,
     posterior,
+    refits,
     regression,
     scaling,
+    sums,
     tails,
+    warm,
 )
 
 PARTS = {
     "baseline": baseline.run,
     "peers": peers.run,
     "first_calls": first_calls.run,
+    "warm": warm.run,
     "pipelines": pipelines.run,
     "posterior": posterior.run,
     "cliffs": cliffs.run,
     "scaling": scaling.run,
     "any_claims": any_claims.run,
+    "sums": sums.run,
     "tails": tails.run,
     "regression": regression.run,
+    "refits": refits.run,
+    "others": others.run,
 }
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(PARTS)
     if not set(chosen) <= set(PARTS):
         sys.exit(f"The parts are: {', '.join(PARTS)}")
+    os.environ["PHJAX_CACHE_DIR"] = ""  # A first call is timed with nothing stored.
     device = jax.devices()[0]
     print(
         f"JAX {jax.__version__} on {device.platform} ({device.device_kind}), {os.cpu_count()} cores"

@@ -1,4 +1,4 @@
-"""From the Danish fire losses of 1980-1990 to a tail, ruin bands, a retention and a year's total.
+"""From the Danish fire losses of 1980-1990 to a tail, ruin bands, a retention and capital.
 
 The data is from Copenhagen Reinsurance (McNeil, 1997), by way of the R package evir.
 """
@@ -45,7 +45,6 @@ for i in range(0, 25, 8):
 print(f"Draws under which ruin is certain: {np.mean(draws.safety_loading <= 0):.1%}\n")
 
 
-@jax.jit
 def reinsured(retention):
     """Log ruin from a capital of 200, if what passes the retention is ceded at a loading of 70%."""
     kept, ceded = ph.Layer(fit.distribution, limit=retention), ph.Layer(fit.distribution, retention)
@@ -53,14 +52,13 @@ def reinsured(retention):
     return ph.CramerLundberg(kept, claims_a_year, net).log_ruin_probability(200.0)
 
 
-# At both ends there is a profit. Without one, ruin is certain and has no slope to follow.
-slope = jax.jit(lambda retention: jax.jvp(reinsured, (retention,), (1.0,)))
-retention = optimize.brentq(lambda x: slope(x)[1], 5.0, 100.0, xtol=1e-4)
-print(f"Best retention: {retention:.2f}, with ruin {np.exp(slope(retention)[0]):.2g} from 200")
+def slope(retention):
+    return jax.jvp(reinsured, (retention,), (1.0,))[1]
 
-total = ph.AggregateLoss(claims, claims_a_year).quantile(0.995)
-low, median, high = ph.summarize(total, levels=(0.025, 0.5, 0.975)).quantiles
-print(f"99.5% quantile of a year's total: {median:.0f}, 95% interval [{low:.0f}, {high:.0f}]")
+
+# At both ends there is a profit. Without one, ruin is certain and has no slope to follow.
+retention = optimize.brentq(slope, 5.0, 100.0, xtol=1e-4)
+print(f"Best retention: {retention:.2f}, with ruin {np.exp(reinsured(retention)):.2g} from 200")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 sizes = np.geomspace(0.05, 3000, 100)
@@ -72,4 +70,12 @@ ph.plots.ruin(exponential_tail, capitals, label="five plain phases", ax=right)
 right.set(title="Ultimate ruin", xlabel="capital (million DKK)", xscale="log", ylim=(1e-4, 1.3))
 Path("results").mkdir(exist_ok=True)
 figure.savefig("results/danish_fire.png", dpi=110)
-print("Saved results/danish_fire.png")
+print("Saved results/danish_fire.png\n")
+
+# Fires became more frequent in 1985, so next year's number goes by the six years since.
+rates = ph.sample_rate(jax.random.key(1), [207, 238, 226, 210, 235, 218], shape=claims.batch_shape)
+years = ph.AggregateLoss(claims, rates)
+low, median, high = np.quantile(years.quantile(0.995), [0.025, 0.5, 0.975])
+print(f"Next year's total, with {rates.mean():.0f} +/- {rates.std():.0f} claims expected")
+print(f"99.5% quantile under one draw: {median:.0f}, 95% interval [{low:.0f}, {high:.0f}]")
+print(f"Predictive 99.5% quantile, over all draws: {years.predictive().quantile(0.995):.0f}")

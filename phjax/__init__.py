@@ -1,6 +1,7 @@
 """Phase-type distributions and ruin theory in JAX."""
 
 from . import plots
+from ._aggregate import AggregateLoss, Portfolio, Treaty
 from ._bayes import (
     GibbsState,
     HyperPrior,
@@ -10,6 +11,7 @@ from ._bayes import (
     gibbs,
     gibbs_init,
     gibbs_step,
+    sample_rate,
     summarize,
 )
 from ._data import Observations
@@ -17,12 +19,15 @@ from ._distributions import (
     DiscreteMultivariatePhaseType,
     DiscretePhaseType,
     InhomogeneousPhaseType,
+    Layer,
+    Loss,
     MultivariatePhaseType,
     PhaseType,
     convolve,
     coxian,
     erlang,
     exponential,
+    from_survival,
     geometric,
     hyperexponential,
     hypoexponential,
@@ -35,8 +40,6 @@ from ._distributions import (
 from ._fitting import (
     Fit,
     RegressionFit,
-    em_step,
-    expected_statistics,
     fit,
     fit_bivariate,
     fit_density,
@@ -44,21 +47,14 @@ from ._fitting import (
     fit_em,
     fit_mle,
     fit_regression,
-    log_likelihood,
     match_moments,
+    refit,
     unconstrain,
 )
-from ._risk import (
-    AggregateLoss,
-    CramerLundberg,
-    Layer,
-    MarkovModulated,
-    RenewalProcess,
-    ReserveDependent,
-    SparreAndersen,
-    waiting_time,
-    workload,
-)
+from ._likelihood import em_step, expected_statistics, log_likelihood
+from ._processes import RenewalProcess
+from ._queues import waiting_time, workload
+from ._ruin import CramerLundberg, MarkovModulated, ReserveDependent, SparreAndersen
 from ._storage import load, save
 
 __all__ = [
@@ -71,10 +67,12 @@ __all__ = [
     "HyperPrior",
     "InhomogeneousPhaseType",
     "Layer",
+    "Loss",
     "MarkovModulated",
     "MultivariatePhaseType",
     "Observations",
     "PhaseType",
+    "Portfolio",
     "Posterior",
     "Prior",
     "RegressionFit",
@@ -82,6 +80,7 @@ __all__ = [
     "ReserveDependent",
     "SparreAndersen",
     "Summary",
+    "Treaty",
     "convolve",
     "coxian",
     "em_step",
@@ -95,6 +94,7 @@ __all__ = [
     "fit_em",
     "fit_mle",
     "fit_regression",
+    "from_survival",
     "geometric",
     "gibbs",
     "gibbs_init",
@@ -110,6 +110,8 @@ __all__ = [
     "negative_binomial",
     "plots",
     "random_sum",
+    "refit",
+    "sample_rate",
     "save",
     "summarize",
     "unconstrain",

@@ -13,12 +13,18 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Compilation is most of the suite's time. These flags halve it (`XLA_FLAGS= make test` does without
 # them), and modules, workers and later runs share a cache.
 QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+QUICK += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,cpu-parallel-task-assigner"
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 gc.set_threshold(100_000, 50, 50)  # Tracing makes millions of small objects.
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Those take a third of lowering.
+CACHE = Path(os.environ.get("PHJAX_TEST_CACHE", Path(__file__).parents[1] / ".jax_cache"))
+os.environ["PHJAX_CACHE_DIR"] = str(CACHE / "programs")
+jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+jax.config.update("jax_persistent_cache_enable_xla_caches", "none")  # Or a moved cache is lost.
+LONG_FILES = ("test_devices", "test_docs")
 
 
 def pytest_configure(config):
@@ -27,9 +33,32 @@ def pytest_configure(config):
         importlib.import_module("arviz")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Two long files would come last, and leave a worker idle."""
-    items.sort(key=lambda item: item.path.name not in ("test_devices.py", "test_docs.py"))
+    """Tests that share compiled programs run one after another, on one worker.
+
+    Those are the tests of a file, or of an entry of the table. The longest start first, or one
+    worker would be left idle at the end.
+    """
+    from identities.table import TABLE
+
+    places = {name: place for place, name in enumerate(TABLE)}
+
+    def entry_of(item):
+        is_of_entry = item.path.parent.name == "identities" and hasattr(item, "callspec")
+        return item.callspec.id if is_of_entry else None
+
+    def rank(item):
+        if name := entry_of(item):
+            return places[name]
+        is_long = item.path.parent.name == "aggregate" or item.path.stem in LONG_FILES
+        return len(places) + (not is_long)
+
+    items.sort(key=rank)
+    for item in items:
+        name = entry_of(item)
+        group = type(TABLE[name]).__module__ if name else item.nodeid.split("::")[0]
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture(scope="session")
@@ -52,10 +81,8 @@ def _spare_the_optimiser(request):
     jax.config.update("jax_disable_most_optimizations", bool(spare))
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Thousands of live executables would exhaust the memory maps of the process."""
-    yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
-        jax.clear_caches()
+@pytest.fixture(autouse=True)
+def _keep_no_patched_program(request):
+    """A stored program is found by the source on disk, which says nothing of a patch."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setenv("PHJAX_CACHE_DIR", "")

@@ -104,6 +104,63 @@ with jax.default_device(jax.devices()[2]):
 
 
 @pytest.mark.slow
+def test_every_model_in_a_users_shard_map_is_as_on_one_device():
+    """With a gradient in a parameter that all shares have in common, and in one that each owns."""
+    body = """
+def models(rate, premium):
+    claims, lomax = ph.exponential(rate), ph.InhomogeneousPhaseType(ph.exponential(3.0), "pareto")
+    seasons, interest = [[-1, 1], [2, -2]], lambda x: premium + rate * x / 20
+    return [
+        lambda: ph.SparreAndersen(claims, ph.erlang(2, 1.6), premium).ruin_probability(2.0),
+        lambda: ph.MarkovModulated(claims, seasons, [0.5, 1], premium[None]).required_capital(0.1),
+        lambda: ph.ReserveDependent(ph.exponential(2.0), 1.0, interest).ruin_probability(2.0),
+        lambda: ph.AggregateLoss(lomax.scale(premium), rate).sf(2.0),
+    ]
+
+mesh, rows = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
+for k in range(4):
+    def own_share(rates, premium):
+        return models(rates[0], premium)[k]()[None]
+
+    mapped = jax.shard_map(own_share, mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows)
+    def total(rates, premium):
+        values = mapped(rates, premium)
+        return values.sum(), values
+
+    some, premium, step = rates[::2000], np.float64(1.2), 1e-5
+    both = jax.jit(jax.grad(total, (0, 1), has_aux=True))
+    (by_rate, by_premium), values = both(some, premium)
+    np.testing.assert_allclose(values, [models(rate, premium)[k]() for rate in some], rtol=1e-9)
+    up, down = (both(some + change, premium)[1] for change in (step, -step))
+    np.testing.assert_allclose(by_rate, (up - down) / (2 * step), rtol=1e-4)
+    up, down = (both(some, premium + change)[1].sum() for change in (step, -step))
+    np.testing.assert_allclose(by_premium, (up - down) / (2 * step), rtol=1e-4)
+"""
+    finish(start('jax.config.update("jax_num_cpu_devices", 2)', body))
+
+
+@pytest.mark.slow
+def test_refits_spread_over_devices_are_those_of_one():
+    body = """
+fit, key = ph.fit(x[:50], 1), jax.random.key(0)
+laws = fit.bootstrap(key, 20, devices=jax.devices())
+check(laws.mean(), fit.bootstrap(key, 20).mean())
+assert fit.bootstrap(key, 3, devices=jax.devices()).batch_shape == (3,)
+spread, alone = (fit.goodness_of_fit(key, 19, devices=each) for each in (jax.devices(), None))
+assert spread.ad_pvalue == alone.ad_pvalue
+
+samples = x[:400].reshape(8, 50)
+mesh, rows = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
+means = jax.vmap(lambda x: ph.refit(fit, x).mean())
+mapped = jax.shard_map(means, mesh=mesh, in_specs=rows, out_specs=rows)
+check(jax.jit(mapped)(samples), samples.mean(1))
+for kind in (AxisType.Auto, AxisType.Explicit):
+    np.testing.assert_allclose(ph.refit(fit, sharded(x[:400], kind)).mean(), x[:400].mean())
+"""
+    finish(start('jax.config.update("jax_num_cpu_devices", 4)', body))
+
+
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

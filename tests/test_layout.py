@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,17 +8,23 @@ from pathlib import Path
 import phjax
 
 PACKAGE = Path(phjax.__file__).parent
-HEIGHTS = {
-    "_expm": 1,
-    "_distributions": 2,
-    "_data": 3,
-    "_fitting": 4,
-    "_risk": 4,
-    "_bayes": 5,
-    "plots": 6,
-    "_storage": 6,
-    "__init__": 7,
-}
+# From the bottom up. A part imports only those before it.
+PARTS = [
+    "_core",
+    "_expm",
+    "_distributions",
+    "_data",
+    "_aggregate",
+    "_processes",
+    "_ruin",
+    "_queues",
+    "_likelihood",
+    "_fitting",
+    "_bayes",
+    "_storage",
+    "plots",
+    "__init__",
+]
 
 
 def imports():
@@ -31,7 +38,8 @@ def imports():
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
                 for alias in node.names:
-                    places = (*base, alias.name), base, (*base, "__init__")
+                    named = (*base, alias.name)
+                    places = named, (*named, "__init__"), base, (*base, "__init__")
                     graph[module].add(next(place for place in places if place in files))
     return graph
 
@@ -39,12 +47,24 @@ def imports():
 def test_imports_point_only_down():
     for module, targets in imports().items():
         for part in {target[0] for target in targets} - {module[0]}:
-            assert HEIGHTS.get(part, 0) < HEIGHTS.get(module[0], 1), (module, part)
+            assert PARTS.index(part) < PARTS.index(module[0]), (module, part)
 
 
 def test_no_imports_go_in_a_circle():
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_one_folder_uses_the_unstable_interfaces_of_jax():
+    unstable = re.compile(r"jax\.(interpreters|extend|core|experimental|_src)\b")
+    users = {file.parent for file in PACKAGE.rglob("*.py") if unstable.search(file.read_text())}
+    assert users == {PACKAGE / "_core" / "transforms"}
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py")]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name in set(names) if names.count(name) > 1 and name[0] != "_"] == []
 
 
 def test_importing_loads_no_heavy_neighbour_and_changes_no_setting():

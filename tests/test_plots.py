@@ -1,5 +1,6 @@
 import sys
 
+import chance
 import matplotlib
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import phjax as ph
-from phjax.plots import _estimate as empirical
+from phjax.plots._laws import _estimate as empirical
 
 matplotlib.use("Agg")
 inf = np.inf
@@ -68,12 +69,13 @@ def test_overlapping_intervals_give_turnbulls_estimate():
 
 
 def test_truncation_on_both_sides_is_undone():
-    x, left = RNG.exponential(size=8000), RNG.choice([0, 0.5, 1], 8000)
+    rng = chance.rng()
+    x, left = rng.exponential(size=40_000), rng.choice([0, 0.5, 1], 40_000)
     seen = (x > left) & (x < left + 2)
     data = ph.Observations(x[seen], left_truncation=left[seen], right_truncation=left[seen] + 2)
     points = np.array([0.3, 1, 2, 2.7])
     expected = (np.exp(-points) - np.exp(-3)) / (1 - np.exp(-3))
-    assert_allclose(survival(data, points), expected, atol=0.025)
+    chance.assert_within_error(survival(data, points), expected, error=0.004)
 
 
 @pytest.mark.parametrize("plot", [ph.plots.density, ph.plots.survival, ph.plots.qq])
@@ -127,3 +129,28 @@ def test_a_heavy_tail_is_shown_on_log_axes():
     ax = ph.plots.qq(law, data)
     assert_allclose(*ax.lines[-1].get_data())
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+
+
+def test_the_mean_excess_of_data_and_of_a_heavy_tail():
+    law = ph.InhomogeneousPhaseType(ph.exponential(3.0), "pareto", 2.0)
+    data, model = ph.plots.mean_excess(law, X).lines
+    assert_allclose(model.get_ydata(), (2 + model.get_xdata()) / 2, rtol=1e-8)
+    assert_allclose(data.get_ydata(), [(X[x < X] - x).mean() for x in data.get_xdata()])
+
+
+def test_the_mean_excess_is_capped_where_the_data_are():
+    capped = X.clip(max=2)
+    ax = ph.plots.mean_excess(ph.exponential(1.0), ph.Observations(capped, censored=X > 2))
+    data, model = ax.lines
+    assert_allclose(model.get_ydata(), -np.expm1(model.get_xdata() - 2))
+    assert_allclose(data.get_ydata(), [(capped[x < X] - x).mean() for x in data.get_xdata()])
+    assert "capped at 2" in ax.get_ylabel()
+
+
+def test_residuals_are_plotted_against_normal_quantiles():
+    fit = ph.fit_regression(X, np.arange(200.0), 1)
+    points = ph.plots.residuals(fit).lines[-1]
+    assert_allclose(points.get_xdata(), stats.norm.ppf((np.arange(200) + 0.5) / 200))
+    assert_allclose(points.get_ydata(), np.sort(fit.residuals()))
+    with pytest.raises(ValueError, match="must be a `Fit`"):
+        ph.plots.residuals(fit.baseline)

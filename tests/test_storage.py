@@ -184,7 +184,7 @@ def test_no_private_name_is_in_a_file(path):
         ph.save(path, ph.load(FORMAT_1.with_name(name)))
         with np.load(path) as archive:
             manifest = archive["manifest"].item()
-        assert '"version": 2' in manifest and '"_' not in manifest and "._" not in manifest
+        assert '"version": 3' in manifest and '"_' not in manifest and "._" not in manifest
 
 
 def test_damage_is_reported_or_harmless(path):
@@ -201,7 +201,7 @@ def test_damage_is_reported_or_harmless(path):
 @pytest.mark.parametrize(
     "changes, message",
     [
-        ({"version": 3}, "format 3.*Upgrade"),
+        ({"version": 4}, "format 4.*Upgrade"),
         ({"format": "other"}, "not written by"),
         ({"value": {"class": "Unknown", "fields": {}}}, "no class 'Unknown'"),
         ({"value": {"class": "PhaseType", "fields": {}}}, "damaged"),

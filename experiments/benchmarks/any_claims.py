@@ -41,7 +41,7 @@ def run():
         "Ruin at 100 capitals, against plain claims",
         *map(duration, (heavy.steady, plain.steady)),
         f"{cost:.0f} times the cost",
-        "at most 200" + ("" if cost <= 200 else " MISSED"),
+        "at most 100" + ("" if cost <= 100 else " MISSED"),
         duration(heavy.first),
         "",
     )

@@ -21,7 +21,7 @@ from .common import (
     table,
     timed,
 )
-from .processes import EARLIER, Process
+from .processes import EARLIER, Process, against_earlier
 
 value, gradient = jax.jit(ph.log_likelihood), jax.jit(jax.grad(ph.log_likelihood))
 
@@ -75,8 +75,8 @@ def cases():
             f"Its gradient, {name}": (goal, gradient, *rest)
             for name, (goal, *rest) in inputs.items()
         },
-        "Density, called bare": (1, ph.PhaseType.pdf, law, x),
-        "EM step, called bare": (1, lambda *both: ph.em_step(*both).T, law, ph.Observations(x)),
+        "Density, called eagerly": (1, ph.PhaseType.pdf, law, x),
+        "EM step, called eagerly": (1, lambda *both: ph.em_step(*both).T, law, ph.Observations(x)),
         "EM step for pairs": (
             1,
             lambda *both: ph.em_step(*both).T,
@@ -109,4 +109,9 @@ def run():
             for pair in zip(ours.result[:2], theirs.result[:2], strict=True):
                 np.testing.assert_allclose(*pair, atol=tolerance * np.abs(pair[1]).max())
             rounds = [(ours.steady, theirs.steady), *in_turn(ours.again, theirs.again, rounds=2)]
-            row(name, *ratio_cells(sorted(rounds, key=lambda pair: pair[1] / pair[0]), target))
+            row(
+                name,
+                *ratio_cells(
+                    sorted(rounds, key=lambda pair: pair[1] / pair[0]), against_earlier(target)
+                ),
+            )

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +86,8 @@ def compilations(function, *arguments):
         events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    function(*arguments)
+    with mock.patch.dict("os.environ", PHJAX_CACHE_DIR=""):
+        function(*arguments)
     jax.monitoring.unregister_event_duration_listener(listen)
     return sum("backend_compile" in event for event in events)
 

@@ -2,10 +2,12 @@
 
 import contextlib
 import io
+import tempfile
 import time
 
 import jax
 import numpy as np
+import pandas as pd
 
 import phjax as ph
 
@@ -14,7 +16,23 @@ from .common import claims, compilations, dense, duration, in_turn, ratio_cells,
 from .processes import EARLIER, Process
 
 
-def script():
+def readme_script():
+    """The README's example at f50057e."""
+    losses = np.random.default_rng(0).pareto(2.5, size=300)
+    fit = ph.fit(losses, phases=1, tail=[None, "pareto"])
+    yield "`fit`"
+    posterior = ph.gibbs(jax.random.key(0), losses, phases=1, tail=fit.tail)
+    yield "`gibbs`"
+    model = ph.CramerLundberg(posterior.draws, arrival_rate=2.0, premium_rate=3.0)
+    print(ph.summarize(model.ruin_probability([10.0, 20.0])))
+    yield "Ruin"
+    print(ph.AggregateLoss(fit.distribution, count_mean=200).quantile(0.995))
+    yield "A total's quantile"
+    print(jax.grad(lambda retention: ph.Layer(fit.distribution, retention).mean())(5.0))
+    yield "A gradient"
+
+
+def first_script():
     """A fit, a posterior and ruin at two sizes, and what one then asks of the fit."""
     for size in (300, 317):
         losses = np.random.default_rng(0).lognormal(size=size)
@@ -44,53 +62,53 @@ def script():
     yield "`print(posterior)`"
 
 
-def script_times():
-    """The seconds of each part, and the programs compiled in all."""
+def script_times(script):
+    """The seconds of each part."""
     times = {}
-
-    def run():
+    with contextlib.redirect_stdout(io.StringIO()):
         start = time.perf_counter()
         for part in script():
-            times[part], start = (
-                times.get(part, 0) + time.perf_counter() - start,
-                time.perf_counter(),
-            )
-
-    with contextlib.redirect_stdout(io.StringIO()):
-        programs = compilations(run)
-    return times, programs
+            times[part] = times.get(part, 0) + time.perf_counter() - start
+            start = time.perf_counter()
+    return times
 
 
-def first_script():
+def overheads(script, commit=None, cache=""):
+    """For each part, its time in a fresh process less that of a second run there."""
+    with Process(commit, cache) as process:
+        first, second = process.call(script_times, script), process.call(script_times, script)
+    return {part: first[part] - second[part] for part in first} | {"Work": sum(second.values())}
+
+
+def overhead_table(title, script, rounds=3):
+    """The releases kept no programs, so their second process is like their first."""
     found = []
-    for commit in (None, EARLIER):
-        with Process(commit) as process:
-            (first, programs), (second, _) = process.call(script_times), process.call(script_times)
-        found.append(({part: first[part] - second[part] for part in first}, programs, second))
-    (ours, our_programs, our_second), (theirs, their_programs, their_second) = found
-    table("The first script, less its second run", "Part", "phjax", EARLIER, "Ratio", "Target")
-    for part in ours:
-        row(
-            part,
-            duration(max(ours[part], 0)),
-            duration(theirs[part]),
-            f"{theirs[part] / ours[part]:.1f}" if ours[part] > 0.01 else "",
-            "",
-        )
-    row("All", *ratio_cells([(sum(ours.values()), sum(theirs.values()))], 3))
-    row("Programs", our_programs, their_programs, "", "")
-    row("Its second run", *(duration(sum(x.values())) for x in (our_second, their_second)), "", "")
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            empty = overheads(script, cache=cache)
+            found.append((empty, overheads(script, EARLIER), overheads(script, cache=cache)))
+    empty, earlier, kept = (pd.DataFrame(runs) for runs in zip(*found, strict=True))
+    table(f"{title}, less its second run", "Part", "Empty cache", "Second process", EARLIER)
+    for part in empty:
+        row(part, *(duration(max(runs[part].median(), 0)) for runs in (empty, kept, earlier)))
+    table(f"{title}, in all", "Overhead", "phjax", EARLIER, "Ratio", "Target", "Aim")
+    theirs = earlier.drop(columns="Work").sum(axis=1)
+    for name, runs, target, aim in [("Empty cache", empty, 2, 4), ("Second process", kept, 10, 30)]:
+        ours = runs.drop(columns="Work").sum(axis=1).clip(lower=0.01)
+        pairs = sorted(zip(ours, theirs, strict=True), key=lambda pair: pair[1] / pair[0])
+        row(name, *ratio_cells(pairs, target), ratio_cells(pairs, aim)[-1])
 
 
 def run():
-    first_script()
+    overhead_table("The README's script", readme_script)
+    overhead_table("The first script", first_script)
 
     def first_call(function):
         return lambda: timed(jax.jit(jax.grad(function)), dense(8), claims(10_000)).first
 
     rounds = in_turn(first_call(ph.log_likelihood), first_call(log_likelihood), rounds=3)
     table("Against vmap(expm)", "Job", "phjax", "expm", "Ratio", "Target")
-    row("First call of `jit(grad(log_likelihood))`", *ratio_cells(rounds, 0.667))
+    row("First call of `jit(grad(log_likelihood))`", *ratio_cells(rounds, 1))
 
     law, lengths = dense(3), np.geomspace(1, 4000, 20).round().astype(int) + np.arange(20)[::-1]
     jax.clear_caches()

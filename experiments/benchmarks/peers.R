@@ -77,6 +77,14 @@ jobs <- list(
       t(draws$samples[, sort(free)])
     }, repeats = 1000)
   },
+  refits = function() {
+    samples <- matrix(input("x"), nrow = 500)
+    timed(function() {
+      apply(samples, 2, function(x) {
+        suppressWarnings(mapfit::phfit.point(mapfit_model(), x, initialize = FALSE))$llf
+      })
+    })
+  },
   fit = function() {
     x <- input("x")
     set.seed(1)

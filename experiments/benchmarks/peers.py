@@ -133,11 +133,11 @@ def fit(phases):
 
 
 JOBS = [
-    ("Density, 10,000 points", density, "mapfit", {8: 10, 20: 20}),
-    ("EM step, 10,000 points", em, "mapfit", {8: 15, 20: 40}),
+    ("Density, 10,000 points", density, "mapfit", {8: 20, 20: 40}),
+    ("EM step, 10,000 points", em, "mapfit", {8: 25, 20: 60}),
     ("Ruin, 10,000 draws at 100 capitals", ruin, "actuar", {4: 30, 8: 60}),
     ("The same with Erlang(3) waits", renewal_ruin, "actuar", {4: 100, 8: 100}),
-    ("Gibbs sweep, 250 points", gibbs, "PhaseType", {4: 3, 8: 5}),
+    ("Gibbs sweep, 250 points", gibbs, "PhaseType", {4: 5, 8: 5}),
     ("`fit`, Danish losses", fit, "mapfit", {10: 3}),
 ]
 
@@ -161,7 +161,7 @@ def compared(ours, peer, package, target):
 
 def run():
     table(
-        "Against R, called bare",
+        "Against R, called eagerly",
         "Job",
         "Phases",
         "Peer",

@@ -44,8 +44,8 @@ def sensitivity(_, ruin, law):
 
 
 JOBS = [
-    ("`logpdf` of 4096 models, each at its own point", value, {3: 4, 8: 2}),
-    ("Its gradient in every `T`", gradient, {3: 4, 8: 2}),
+    ("`logpdf` of 4096 models, each at its own point", value, {3: 4, 8: 4}),
+    ("Its gradient in every `T`", gradient, {3: 4, 8: 4}),
     ("`vmap(grad(ruin))`, 1000 draws at 10 capitals", sensitivity, {3: 4, 8: 4}),
 ]
 

@@ -16,7 +16,7 @@ from scipy import stats
 import phjax as ph
 
 from .common import claims, danish, duration, row, table
-from .processes import EARLIER, Process
+from .processes import EARLIER, FIRST_RELEASE, Process, against_earlier
 from .waits import host_waits
 
 LEVELS = (0.1, 0.5, 0.9, 0.99)
@@ -91,15 +91,25 @@ def mixing():
                 f"{rhat:.3f}",
                 f"{ess / seconds:.0f}",
             )
-            if job[1] is not None:
+            if job[1] is not None and EARLIER == FIRST_RELEASE:
                 row(*cells, "refused", "", "", "")
                 continue
             old_seconds, old_ess, *_ = theirs.call(default_run, *job)
             ratios.append(ratio := ess / seconds / (old_ess / old_seconds))
             old = f"{old_ess:.0f}", f"{old_ess / old_seconds:.1f}"
-            row(*cells, *old, f"{ratio:.1f}", verdict(ratio >= 2, 2))
+            row(
+                *cells,
+                *old,
+                f"{ratio:.1f}",
+                verdict(ratio >= against_earlier(2), against_earlier(2)),
+            )
     mean = stats.gmean(ratios)
-    row("Geometric mean", *[""] * 7, f"{mean:.1f}", verdict(mean >= 5, 5))
+    row(
+        "Geometric mean",
+        *[""] * 7,
+        f"{mean:.1f}",
+        verdict(mean >= against_earlier(5), against_earlier(5)),
+    )
 
 
 def sizes():
@@ -116,12 +126,14 @@ def sizes():
 
 
 def waits_in_a_sweep(phases, sweeps=10):
-    from phjax._bayes import chains, likelihood
+    from phjax._bayes.bursts import Schedule, burst
+    from phjax._bayes.data import sweep_data
 
     posterior = ph.gibbs(jax.random.key(0), claims(10_000), phases, warmup=0, draws=20)
-    state, counts = posterior._chains, np.array([20, sweeps, 0], np.int32)
-    given = state.seeds, state.states, likelihood.sample_of(state.rows), posterior.prior, counts
-    return host_waits(lambda *given: chains.burst(*given, False, None), *given) / sweeps
+    run = posterior._run
+    schedule = Schedule(done=np.int32(20), length=np.int32(sweeps), annealed=np.int32(0))
+    given = run.seeds, run.states, sweep_data(run.rows), posterior.prior._as_complete(), schedule
+    return host_waits(lambda *given: burst(*given, False, None), *given) / sweeps
 
 
 def waits():

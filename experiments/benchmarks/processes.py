@@ -12,8 +12,14 @@ import tempfile
 from functools import cache, partial
 from pathlib import Path
 
-EARLIER = os.environ.get("PHJAX_EARLIER", "1d5c352")
+EARLIER = os.environ.get("PHJAX_EARLIER", "f50057e")
+FIRST_RELEASE = "1d5c352"
 ROOT = Path(__file__).parents[2]
+
+
+def against_earlier(target):
+    """The ratio to aim for: `target` against the first release, and 1 against any other commit."""
+    return target if EARLIER == FIRST_RELEASE else 1
 
 
 @cache
@@ -25,14 +31,18 @@ def _checkout(commit):
 
 
 class Process:
-    """A fresh interpreter with no compilation cache. Its jobs are functions of these modules."""
+    """A fresh interpreter, whose jobs are functions of these modules.
 
-    def __init__(self, commit=None):
+    It keeps no compiled programs, unless it is given a `cache` folder.
+    """
+
+    def __init__(self, commit=None, cache=""):
         source = _checkout(commit).name if commit else str(ROOT)
         paths = os.pathsep.join([source, str(ROOT / "experiments")])
+        caches = {"JAX_ENABLE_COMPILATION_CACHE": "false", "PHJAX_CACHE_DIR": cache}
         self._child = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
-            env=os.environ | {"PYTHONPATH": paths, "JAX_ENABLE_COMPILATION_CACHE": "false"},
+            env=os.environ | caches | {"PYTHONPATH": paths},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
         )

@@ -16,13 +16,13 @@ COLUMNS = ("Job", "Peer", "phjax", "Its time", "Ratio", "Target", "First call", 
 
 
 def elsewhere(command, frame):
-    """The seconds and the log-likelihood that a program prints last, given a table's path."""
+    """The seconds and the answers on the last line that a program prints, given a table's path."""
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder, "data.csv"), index=False)
         run = subprocess.run([*command, path], capture_output=True, text=True)
     if run.returncode:
         sys.exit(f"{command} failed:\n{run.stderr}")
-    return tuple(map(float, run.stdout.split()[-2:]))
+    return tuple(map(float, run.stdout.strip().splitlines()[-1].split()))
 
 
 def matrixdist(job, frame):

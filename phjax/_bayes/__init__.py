@@ -1,9 +1,28 @@
-"""Bayesian inference: priors, path samplers, the sweep, its driver, and summaries."""
+"""Bayesian inference for a phase-type law, by a Gibbs sampler with Hamiltonian updates.
 
-from .posterior import Posterior, gibbs
+| Module | Its job |
+| --- | --- |
+| `driver`, `steps` | The public functions, which check their input |
+| `data`, `priors`, `start` | The data, the prior and the first law, as a sweep reads them |
+| `runs`, `bursts`, `tuning` | The loop over sweeps, its compiled pieces, and their lengths |
+| `sweep` | One sweep: `paths`, then `priors.conjugate`, then `hmc` |
+| `posterior`, `report`, `summary`, `diagnostics` | The draws, and what is said of them |
+| `frequency` | Apart from all that, the posterior of a Poisson rate |
+
+A `chain` is the absorbing Markov chain of a law, as everywhere in phjax. The plural `chains`, as in
+the argument of `gibbs`, counts the Markov chains of the sampler.
+
+Bladt, Gonzalez and Lauritzen (2001), "The estimation of phase-type related functionals using Markov
+chain Monte Carlo methods".
+"""
+
+from .driver import gibbs
+from .frequency import sample_rate
+from .posterior import Posterior
 from .priors import HyperPrior, Prior
+from .steps import gibbs_init, gibbs_step
 from .summary import Summary, summarize
-from .sweep import GibbsState, gibbs_init, gibbs_step
+from .sweep import GibbsState
 
 __all__ = [
     "GibbsState",
@@ -14,5 +33,6 @@ __all__ = [
     "gibbs",
     "gibbs_init",
     "gibbs_step",
+    "sample_rate",
     "summarize",
 ]

@@ -1,194 +1,127 @@
-"""One sweep of the Gibbs sampler, as a state and two pure functions."""
+"""The state of one Markov chain, and one sweep of the sampler on checked input."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from .. import _inputs
+from .._core.linear import diagonal
 from .._data import Rows
-from .._linear import diagonal
-from . import hamiltonian
-from .clock import Law, base_of, in_unit_of, law_of, moved, parts_of
-from .conjugate import update
-from .likelihood import Sample, read, sample_of
-from .metropolis import Paths, metropolis_statistics, no_paths
-from .paths import exact_statistics
-from .priors import HyperPrior, Prior, completed, completed_for
-from .start import checked_start, first_law
-from .variates import Key, own_keys, uniforms
-
-# The exact sampler's tables take 50 p^3 bytes, and Algorithm 3.1 keeps 4 p^2 for each observation.
-_MOST_PHASES = 300
-_MOST_COUNTS = 2**27
+from .._likelihood import Model, in_chain_time
+from .data import SweepData
+from .hmc import hmc_update
+from .laws import Law, clock_of, law_of
+from .paths import PathStatistics, StoredPaths, empty_paths, exact_statistics, metropolis_statistics
+from .priors import CompletePrior
+from .priors.conjugate import conjugate_update
+from .start import random_start
+from .variates import RawKey
 
 
 class GibbsState(eqx.Module):
-    """Where a chain stands.
+    """Where one Markov chain of the sampler stands.
 
     Attributes:
         distribution: The current draw.
-        zeta: The current rates of the gamma priors, which move only under a `HyperPrior`.
+        zeta: The current rates of the gamma priors, which change only under a `HyperPrior`.
         acceptance_rate: The share of proposed paths that the last sweep accepted.
     """
 
     distribution: Law
     zeta: Float[Array, " p"]
     acceptance_rate: Float[Array, ""]
-    _paths: Paths | None = eqx.field(repr=False)
+    _paths: StoredPaths | None = eqx.field(repr=False)
 
 
-def gibbs_init(
-    key: PRNGKeyArray,
-    data: Any,
-    phases: int,
-    prior: Prior | HyperPrior | None = None,
-    *,
-    paths: str = "exact",
-    metropolis_steps: int = 5,
-    initial: Law | None = None,
-    tail: str | None = None,
+class PathStorage(NamedTuple):
+    """How many `paths` the Metropolis sampler stores, and its `steps` for each a sweep."""
+
+    paths: int
+    steps: int
+
+
+def initial_state(
+    u: Float[Array, "p+3 p+1"],
+    prior: CompletePrior,
+    rows: Rows,
+    initial: Law | None,
+    storage: PathStorage | None,
 ) -> GibbsState:
-    """The first state of one chain. It is pure, and works under `jit` and `vmap`.
+    """The state at the law `initial`, or else at a random law made from the uniform numbers `u`.
 
-    The arguments are those of `gibbs`, and `state.distribution` is the starting point. With
-    `paths="metropolis"` the weights set the size of the state, so they must be concrete or all 1.
+    The `rows` need only give the scales of the data.
     """
-    rows = read(data, counts=True)
-    prior = completed(prior, phases_for_gibbs(phases), rows, tail)
-    phases = len(prior.beta)
-    initial = None if initial is None else checked_start(initial, prior, ())
-    room = room_for_paths(paths, metropolis_steps, rows, phases)
-    return _first_state(key, prior, sample_of(rows, room is not None).few, initial, room)
-
-
-def gibbs_step(
-    key: PRNGKeyArray, state: GibbsState, data: Any, prior: Prior | HyperPrior | None = None
-) -> GibbsState:
-    """One sweep: new paths given the distribution, then a new distribution given the paths.
-
-    For truncated data, and for more than 4096 concrete observations, it is instead a Hamiltonian
-    move with the paths integrated out. On a clock it is both. It is pure, and works under `jit`,
-    `vmap` and `scan`. There, a sweep that cannot be finished gives NaN; called bare, it raises.
-
-    Args:
-        key: A fresh key.
-        state: From `gibbs_init` or the last step.
-        data: The observations. Their values may change between steps.
-        prior: The prior.
-
-    Example:
-        >>> data, key = [0.3, 0.7, 1.1, 2.5, 0.9], jax.random.key(0)
-        >>> state = ph.gibbs_init(key, data, 2, ph.Prior())
-        >>> ph.gibbs_step(jax.random.key(1), state, data, ph.Prior()).distribution.phases
-        2
-    """
-    if not isinstance(state, GibbsState) or state.distribution.batch_shape:
-        raise ValueError(
-            "`state` must be the state of one chain, from `gibbs_init`. For several, use jax.vmap."
-        )
-    rows = read(data, state.zeta.dtype, counts=True)
-    room = np.inf if state._paths is None else len(state._paths.x)
-    if not _inputs.is_traced(rows) and (count := rows.size - rows.zeros) > room:
-        raise ValueError(
-            f"`data` has {count:.0f} observations, but `state` has room for {room} paths. "
-            "Call `gibbs_init` with these data, outside jit."
-        )
-    prior = completed_for(state.distribution, prior, rows)
-    state = _step(key, state, sample_of(rows, state._paths is not None), prior)
-    if not _inputs.is_traced(state):
-        require_finished(state)
-    return state
-
-
-def phases_for_gibbs(phases: int) -> int:
-    """The number of phases, refused before the samplers' tables are allocated."""
-    if (phases := _inputs.phase_count(phases)) > _MOST_PHASES:
-        raise ValueError(
-            f"`phases` is {phases}, but the Gibbs sampler takes at most {_MOST_PHASES}. "
-            "Use a smaller model."
-        )
-    return phases
-
-
-def room_for_paths(paths: str, steps: int, rows: Rows, phases: int) -> tuple[int, int] | None:
-    """How many paths a state keeps, and their proposals a sweep. The exact sampler keeps none."""
-    steps = _inputs.whole(steps, "metropolis_steps")
-    if paths not in ("exact", "metropolis"):
-        raise ValueError(f'`paths` is {paths!r}, but it must be "exact" or "metropolis".')
-    if paths == "exact":
-        return None
-    count = len(rows) if _inputs.is_traced(rows) else int(rows.size)
-    if count * phases**2 > _MOST_COUNTS:
-        raise ValueError(
-            f'`paths="metropolis"` would keep {count} paths of {phases} phases in memory. '
-            'Use paths="exact", which keeps none.'
-        )
-    return count, steps
-
-
-def first_state(
-    u: Array, prior: Any, rows: Rows, initial: Law | None, room: tuple[int, int] | None
-) -> GibbsState:
-    """`gibbs_init` behind the door, from uniform numbers and the `few` rows of a sample."""
-    law = first_law(u, prior, rows) if initial is None else in_unit_of(prior, initial)[0]
-    zeta = prior.zeta if hasattr(prior, "zeta") else prior.nu.sum(1) / -diagonal(base_of(law).T)
-    paths = None if room is None else no_paths(room[0], len(zeta), room[1], zeta.dtype)
+    if initial is None:
+        law = random_start(u, prior, rows)
+    elif prior.clock is None:
+        law = initial
+    else:
+        law, _ = prior.clock.in_own_unit(initial)
+    zeta = prior.zeta.initial(prior.nu.sum(1), -diagonal(law._base.T))
+    paths = None
+    if storage is not None:
+        paths = empty_paths(storage.paths, prior.phases, storage.steps, zeta.dtype)
     return GibbsState(law, zeta, jnp.ones((), zeta.dtype), paths)
 
 
-@partial(jax.jit, static_argnames="room")
-def _first_state(key: PRNGKeyArray, prior: Any, rows: Rows, initial: Any, room: Any) -> Any:
-    _, u = uniforms(own_keys(key), (len(prior.nu) + 3, len(prior.nu) + 1), prior.nu.dtype)
-    return first_state(u, prior, rows, initial, room)
-
-
-@jax.jit
-def _step(key: PRNGKeyArray, state: GibbsState, sample: Sample, prior: Any) -> GibbsState:
-    state, sample, prior = _inputs.without_derivative((state, sample, prior), "`gibbs_step`")
-    return sweep(own_keys(key), state, sample, prior)
-
-
 def sweep(
-    key: Key,
+    key: RawKey,
     state: GibbsState,
-    sample: Sample,
-    prior: Any,
-    moves: bool = False,
-    heat: Any = 1.0,
-    rests: Any = False,
+    data: SweepData,
+    prior: CompletePrior,
+    use_hmc: bool = False,
+    inverse_temperature: Float[Array, ""] | float = 1.0,
+    skip_paths: Bool[Array, ""] | bool = False,
 ) -> GibbsState:
-    """`gibbs_step` behind the door.
+    """The state after one sweep, which leaves the posterior invariant.
 
-    The Hamiltonian move comes if it must, or if it `moves`. While it `rests`, it draws no paths.
+    1. Draw the hidden paths given the model, unless the data have none or `skip_paths` is set.
+    2. Draw zeta given the chain, and then the chain given zeta and those paths.
+    3. Update the whole model by HMC, with the likelihood to the power `inverse_temperature`. This
+       is done if `use_hmc` is set, if the data have no paths, or if there is a clock, which step 2
+       does not change.
+
+    `skip_paths` may be traced. It sets the row count to zero, and discards the chain of step 2.
     """
-    (chain, clock), paths = parts_of(state.distribution), state._paths
-    timed = replace(sample, rows=moved(sample.rows, clock), used=jnp.where(rests, 0, sample.used))
-    seen, accepted = None, state.acceptance_rate
-    if paths is not None:
-        key, seen, paths, accepted = metropolis_statistics(key, chain, timed.rows, paths)
-    elif sample.paths:
-        key, seen = exact_statistics(key, chain, timed)
-    if seen is not None:
-        seen = seen._replace(starts=seen.starts.at[-1].add(sample.rows.zeros.astype(jnp.int32)))
-    key, updated, zeta = update(key, prior, chain, state.zeta, seen)
-    chain = jax.tree.map(partial(jnp.where, rests), chain, updated)
-    if moves or seen is None or clock is not None:
-        before = chain.exits
-        chain, clock = hamiltonian.move(key, (chain, clock), zeta, prior, sample, heat)
-        if paths is not None:  # They belong to the old model, so the next sweep draws them anew.
-            paths = replace(paths, x=jnp.where((chain.exits == before).all(), paths.x, -1))
-    return GibbsState(law_of(chain, clock), zeta, accepted, paths)
+    model = Model.of(state.distribution)
+    statistics = None
+    if data.draws_paths:
+        in_use = replace(data, row_count=jnp.where(skip_paths, 0, data.row_count))
+        key, statistics, state = _draw_paths(key, state, model, in_use)
+
+    key, chain, zeta = conjugate_update(key, prior, model.chain, state.zeta, statistics)
+    chain = jax.tree.map(partial(jnp.where, skip_paths), model.chain, chain)
+    model = replace(model, chain=chain)
+
+    paths = state._paths
+    if use_hmc or not data.draws_paths or prior.clock is not None:
+        model = hmc_update(key, model, zeta, prior, data, inverse_temperature)
+        if paths is not None:  # After an accepted update they belong to the old model.
+            paths = paths.outdated_if((model.chain.exits != chain.exits).any())
+    return GibbsState(law_of(model.chain, clock_of(model)), zeta, state.acceptance_rate, paths)
+
+
+def _draw_paths(
+    key: RawKey, state: GibbsState, model: Model, data: SweepData
+) -> tuple[RawKey, PathStatistics, GibbsState]:
+    """The next key, the statistics of new paths, and the state with them if it stores any."""
+    rows, _ = in_chain_time(model, data.rows)
+    if state._paths is None:
+        key, statistics = exact_statistics(key, model.chain, replace(data, rows=rows))
+    else:
+        key, statistics, paths, rate = metropolis_statistics(key, model.chain, rows, state._paths)
+        state = replace(state, acceptance_rate=rate, _paths=paths)
+    return key, statistics.with_zeros(data.rows.zeros), state
 
 
 def require_finished(state: GibbsState) -> None:
-    """Say why a sweep, of any chain in a batch, gave NaN."""
-    if not np.isnan(base_of(state.distribution).pi).any():
+    """Raise, with the reason, if the last sweep of any chain in a concrete `state` gave NaN."""
+    if not np.isnan(state.distribution._base.pi).any():
         return
     if state._paths is not None:
         raise ValueError(

@@ -1,7 +1,8 @@
-"""Random numbers for the sweeps. Each function returns the next key with its draws.
+"""Random variates for the sweeps, on keys that are two plain words.
 
-A sweep draws a few hundred numbers at a time, so a call costs more than its numbers do. Here one
-call yields both the next key and the numbers. A key is the two words of a key of Threefry.
+A sweep draws a few hundred numbers at a time, so a call of the generator costs more than its
+numbers do. Here one call yields both the next key and the numbers, and a function that takes a key
+returns the next one first. The other functions turn given uniform numbers `u` into variates.
 """
 
 import itertools
@@ -13,108 +14,141 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .. import _operations
-from .._linear import dot
+from .._core.linear import dot
+from .._core.platform import on_cpu
 
-Key: TypeAlias = UInt32[Array, " 2"]
+# The two words of a key of the Threefry generator.
+RawKey: TypeAlias = UInt32[Array, " 2"]
 
-# Up to so many choices, running totals are quicker term by term than by a product.
-_WRITTEN_OUT = 40
+# Up to so many categories, cumulative sums are quicker term by term than by a matrix product.
+_MOST_UNROLLED = 40
 
 
-def own_keys(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Key:
-    """Keys of ours, from one of JAX's of any kind."""
+def raw_keys(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> UInt32[Array, "*shape 2"]:
+    """Independent raw keys, from one JAX key of any implementation."""
     return jax.random.bits(key, (*shape, 2), jnp.uint32)
 
 
-def uniforms(key: Key, shape: tuple[int, ...], dtype: jnp.dtype) -> tuple[Key, Array]:
-    """Uniform numbers above zero, of 32 random bits each."""
+def uniforms(key: RawKey, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[RawKey, Array]:
+    """The next key, and uniform numbers above zero, of 32 random bits each."""
     count = math.prod(shape)
-    bits = _bits(key, 2 + count + count % 2)
-    return bits[:2], (bits[2 : 2 + count].reshape(shape).astype(dtype) + 0.5) * 2.0**-32
+    # Threefry makes its words in pairs.
+    words = _random_words(key, 2 + count + count % 2)
+    next_key = words[:2]
+    integers = words[2 : 2 + count].reshape(shape)
+    return next_key, (integers.astype(dtype) + 0.5) * 2.0**-32
 
 
-def _bits(key: Key, count: int) -> UInt32[Array, " count"]:
-    """On a CPU, JAX runs Threefry as a loop of seventy kernels, and XLA's own as one."""
+def _random_words(key: RawKey, count: int) -> UInt32[Array, " count"]:
+    """`count` words of 32 random bits from Threefry.
 
-    @jax.custom_batching.sequential_vmap  # or all members would draw from the first one's key
-    def by_xla(key: Key) -> Array:
+    On a CPU, `jax.random.bits` runs it as a loop of seventy kernels, and XLA's generator as one.
+    """
+
+    # Under a plain `vmap`, XLA's generator would draw all members from the first one's key.
+    @jax.custom_batching.sequential_vmap
+    def by_xla(key: RawKey) -> Array:
         algorithm = lax.RandomAlgorithm.RNG_THREE_FRY
-        return lax.rng_bit_generator(jnp.pad(key, (0, 2)), (count,), jnp.uint32, algorithm)[1]
+        _, words = lax.rng_bit_generator(jnp.pad(key, (0, 2)), (count,), jnp.uint32, algorithm)
+        return words
 
     if on_cpu():
         return by_xla(key)
     return jax.random.bits(jax.random.wrap_key_data(key, impl="threefry2x32"), (count,), jnp.uint32)
 
 
-def on_cpu() -> bool:
-    """Whether work is cut to fit a cache. An accelerator takes whole arrays."""
-    return _operations.is_cpu(jax.default_backend())
-
-
 def normals(u: Float[Array, "2 *shape"]) -> Float[Array, "*shape"]:
-    """Standard normal numbers from pairs of uniform ones, after Box and Muller."""
+    """Standard normal numbers, each from a pair of uniform ones.
+
+    Box and Muller (1958), "A note on the generation of random normal deviates".
+    """
     return jnp.sqrt(-2 * jnp.log(u[0])) * jnp.cos(2 * jnp.pi * u[1])
 
 
-def pick(u: Float[Array, " n"], weights: Float[Array, "n m"]) -> Int[Array, " n"]:
-    """For each row, an index drawn in proportion to its weights by the uniform number `u`."""
-    if weights.shape[1] > _WRITTEN_OUT:
-        totals = dot(np.tri(weights.shape[1], dtype=weights.dtype), weights.T)
-        return (totals < (u * totals[-1])[None]).sum(0, dtype=jnp.int32)
-    return _pick_column(u, jnp.unstack(weights, axis=1))
+def categorical(u: Float[Array, " n"], weights: Float[Array, "n m"]) -> Int[Array, " n"]:
+    """For each row of `weights`, an index drawn in proportion to them, by inversion of `u`."""
+    categories = weights.shape[1]
+    if categories > _MOST_UNROLLED:
+        cumulative = dot(np.tri(categories, dtype=weights.dtype), weights.T)
+        return (cumulative < (u * cumulative[-1])[None]).sum(0, dtype=jnp.int32)
+    return _unrolled_categorical(u, jnp.unstack(weights, axis=1))
 
 
-def _pick_column(u: Array, columns: Iterable[Array]) -> Array:
-    *parts, total = itertools.accumulate(columns)
-    passed = ((part < u * total).astype(jnp.int32) for part in parts)
+def categorical_from_logs(
+    u: Float[Array, " n"], log_weights: Float[Array, "n m"]
+) -> Int[Array, " n"]:
+    """For each row, an index drawn in proportion to `exp(log_weights)`."""
+    return categorical(u, exp_below_one(log_weights))
+
+
+def exp_below_one(logs: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """`exp(logs)`, with each row scaled so that its largest entry is 1."""
+    return jnp.exp(logs - logs.max(1, keepdims=True))
+
+
+def weighted_poisson(
+    u: Float[Array, " n"], means: Float[Array, " n"], weights: Float[Array, "n m"]
+) -> Int[Array, " n"]:
+    """For each row, a count k < m drawn in proportion to `weights[k] * mean^k / k!`."""
+    terms = weights.shape[1]
+    if terms > _MOST_UNROLLED:
+        return categorical(u, poisson_pmf(means, terms) * weights)
+    ratios = (means * (1 / k) for k in range(1, terms))
+    poisson_terms = itertools.accumulate(ratios, lax.mul, initial=jnp.ones_like(means))
+    return _unrolled_categorical(u, map(lax.mul, poisson_terms, jnp.unstack(weights, axis=1)))
+
+
+def _unrolled_categorical(u: Float[Array, " n"], columns: Iterable[Array]) -> Int[Array, " n"]:
+    """`categorical` from the columns of the weights, as elementwise work that fuses."""
+    *partial_sums, total = itertools.accumulate(columns)
+    passed = ((partial_sum < u * total).astype(jnp.int32) for partial_sum in partial_sums)
     return sum(passed, jnp.zeros(len(u), jnp.int32))
 
 
-def pick_poisson(u: Array, means: Float[Array, " n"], weights: Float[Array, "n m"]) -> Array:
-    """`pick`, with weight k times the Poisson probability of k."""
-    if weights.shape[1] > _WRITTEN_OUT:
-        return pick(u, poisson(means, weights.shape[1]) * weights)
-    ratios = (means * (1 / k) for k in range(1, weights.shape[1]))
-    chances = itertools.accumulate(ratios, lax.mul, initial=jnp.ones_like(means))
-    return _pick_column(u, map(lax.mul, chances, jnp.unstack(weights, axis=1)))
-
-
-def poisson(means: Array | np.ndarray, terms: int) -> Float[Array, "n terms"]:
-    """The Poisson probabilities of the first whole numbers."""
+def poisson_pmf(means: Float[Array | np.ndarray, " n"], terms: int) -> Float[Array, "n terms"]:
+    """For each mean, the Poisson probabilities of 0, 1, ..., `terms` - 1."""
     k = np.arange(terms, dtype=means.dtype)[None]
-    log_power = jnp.where(k > 0, k * jnp.log(means)[:, None], 0)
-    return jnp.exp(log_power - means[:, None] - np.log(np.maximum(k, 1)).cumsum(1))
+    log_powers = jnp.where(k > 0, k * jnp.log(means)[:, None], 0)
+    log_factorials = np.log(np.maximum(k, 1)).cumsum(1)
+    return jnp.exp(log_powers - means[:, None] - log_factorials)
 
 
-def pick_by_logs(u: Float[Array, " n"], log_weights: Float[Array, "n m"]) -> Int[Array, " n"]:
-    """`pick`, from the logarithms of the weights."""
-    return pick(u, jnp.exp(log_weights - log_weights.max(1, keepdims=True)))
+def smallest_gamma(dtype: DTypeLike) -> float:
+    """The floor under a gamma variate of positive shape.
 
-
-def least_gamma(dtype: jnp.dtype) -> float:
-    """Tiny shapes give numbers that underflow, and a rate of zero would change the structure."""
+    Tiny shapes give variates that underflow, and a rate of zero would change the structure. A
+    product of a few numbers at this floor can still be represented.
+    """
     return float(jnp.finfo(dtype).tiny) ** 0.25
 
 
-def gammas(key: Key, shapes: Array) -> tuple[Key, Array]:
-    """Gamma numbers of rate 1, by the method of Marsaglia and Tsang. Shape 0 gives 0.
+def gammas(key: RawKey, shapes: Float[Array, " n"]) -> tuple[RawKey, Float[Array, " n"]]:
+    """The next key, and gamma variates of rate 1. Shape 0 gives 0.
 
-    `jax.random.gamma` would take as long to compile as half the sweep.
+    Marsaglia and Tsang (2000), "A simple method for generating gamma variables", whose letters `d`
+    and `v` these are. `jax.random.gamma` would take as long to compile as half the sweep.
     """
-    small = shapes < 1
-    d = jnp.where(small, shapes + 1, shapes) - 1 / 3
+    # A gamma of shape a < 1 is one of shape a + 1, times a uniform number to the power 1 / a.
+    is_boosted = shapes < 1
+    d = jnp.where(is_boosted, shapes + 1, shapes) - 1 / 3
 
-    def attempt(state: tuple[Key, Array]) -> tuple[Key, Array]:
-        key, draws = state
+    def attempt(carry: tuple[RawKey, Array]) -> tuple[RawKey, Array]:
+        key, variates = carry
         key, u = uniforms(key, (4, *shapes.shape), shapes.dtype)
+        u_accept, u_boost = u[2:]
         normal = normals(u[:2])
         v = (1 + normal / jnp.sqrt(9 * d)) ** 3
-        rejected = (v <= 0) | (jnp.log(u[2]) > normal**2 / 2 + d * (1 - v + jnp.log(v)))
-        value = d * v * jnp.where(small, u[3] ** (1 / shapes), 1)
-        return key, jnp.where((draws < 0) & ~rejected, value, draws)
+        rejected = (v <= 0) | (jnp.log(u_accept) > normal**2 / 2 + d * (1 - v + jnp.log(v)))
+        proposal = d * v * jnp.where(is_boosted, u_boost ** (1 / shapes), 1)
+        return key, jnp.where((variates < 0) & ~rejected, proposal, variates)
 
-    key, draws = lax.while_loop(lambda s: (s[1] < 0).any(), attempt, (key, -jnp.ones_like(shapes)))
-    return key, jnp.where(shapes == 0, 0, jnp.maximum(draws, least_gamma(shapes.dtype)))
+    def any_missing(carry: tuple[RawKey, Array]) -> Array:
+        _, variates = carry
+        return (variates < 0).any()
+
+    missing = -jnp.ones_like(shapes)
+    key, variates = lax.while_loop(any_missing, attempt, (key, missing))
+    return key, jnp.where(shapes == 0, 0, jnp.maximum(variates, smallest_gamma(shapes.dtype)))

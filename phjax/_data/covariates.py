@@ -1,143 +1,149 @@
-"""Covariates as people have them, as columns of numbers. No data-frame library is needed."""
+"""Covariates as users give them, turned into a design matrix of numbers."""
 
 from collections.abc import Mapping, Set
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
-from .._inputs import is_traced, poisoned, to_numpy
+from .._core.inputs import is_traced, nan_unless, require, to_numpy
+from . import frames
+from .alignment import Indexes, indexes_of, warn_if_reordered
+from .collinearity import constant_column_error
+from .frames import Native
+
+# The `dtype.kind` of booleans, integers, floats, durations and dates, none of which hold text.
+_KINDS_WITHOUT_TEXT = "biufmM"
 
 
 class Column(NamedTuple):
-    """A covariate. One with `levels` becomes an indicator of each but the first."""
+    """A covariate. One with `levels` is categorical, with an indicator of each but the first."""
 
     name: str
     levels: tuple[str, ...] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of its columns of numbers."""
+        """The names of its columns in the design matrix."""
         if self.levels is None:
             return (self.name,)
         return tuple(f"{self.name}[{level}]" for level in self.levels[1:])
 
 
 def names_of(columns: tuple[Column, ...]) -> tuple[str, ...]:
-    """The names of the columns that `encoded` gives."""
+    """The names of the columns of the design matrix that `encoded` gives."""
     return tuple(name for column in columns for name in column.names)
 
 
-def columns_of(covariates: Any) -> tuple[Column, ...]:
-    """What each column of some concrete covariates is. Those of an array are x0, x1 and so on."""
+def columns_of(covariates: Native) -> tuple[Column, ...]:
+    """The name and levels of each concrete covariate. Those of an array are x0, x1 and so on."""
     given = _by_name(covariates)
     if given is None:
         array = _array(covariates)
-        given = {f"x{j}": 0 for j in range(array.shape[1] if array.ndim == 2 else 1)}
-    if not given:
+        columns = _unnamed_columns(array.shape[1] if array.ndim == 2 else 1)
+    else:
+        columns = tuple(Column(name, _levels(name, values)) for name, values in given.items())
+    if not columns:
         raise ValueError("`covariates` has no column. Without covariates, use `fit`.")
-    columns = tuple(Column(name, _levels(name, values)) for name, values in given.items())
     for name, levels in columns:
         if levels is not None and len(levels) < 2:
-            raise _constant(name)
+            raise constant_column_error(name)
     return columns
 
 
-def encoded(covariates: Any, columns: tuple[Column, ...]) -> Any:
-    """The numbers, of shape (rows, k). Named columns are matched by name, and may be scalars."""
-    given, names = _by_name(covariates, {column.name for column in columns}), names_of(columns)
-    unnamed = columns == tuple(Column(f"x{j}") for j in range(len(columns)))
+def encoded(
+    covariates: Native, columns: tuple[Column, ...], of_data: Indexes | None = None
+) -> Float[np.ndarray | Array, "rows k"]:
+    """The design matrix of `covariates`, whose `columns` are known. It is NumPy's unless traced.
+
+    Named columns are matched by name, and may be scalars. An array is a design matrix already. It
+    warns if the index of a column reorders that of another, or one of the indexes `of_data`.
+    """
+    names = names_of(columns)
+    given = _by_name(covariates, {column.name for column in columns})
     if given is None:
-        array = _array(covariates)
-        array = array if array.ndim == 2 else array.reshape((-1, 1) if len(names) == 1 else (1, -1))
-        if array.shape[1] != len(names):
-            raise ValueError(
-                f"`covariates` has shape {array.shape}, but it needs the {len(names)} columns "
-                f"{', '.join(names)}."
-            )
-        given, columns = dict(zip(names, array.T, strict=True)), tuple(map(Column, names))
-    elif unnamed and len(given) == len(names) and not given.keys() & set(names):
+        given = _split_design_matrix(covariates, names)
+        columns = tuple(map(Column, names))
+    elif columns == _unnamed_columns(len(given)) and not given.keys() & set(names):
+        # The fit saw an array, so these columns can only be matched by position.
         given = dict(zip(names, given.values(), strict=True))
-    parts: list[Any] = []
+    parts: list[np.ndarray | Array] = []
     for name, levels in columns:
         if name not in given:
             raise ValueError(f"`covariates` has no column {name!r}. It has {list(given)}.")
-        values = given[name]
-        parts += [_numbers(name, values)] if levels is None else _indicators(name, values, levels)
+        if levels is None:
+            parts.append(_numbers(name, given[name]))
+        else:
+            parts.extend(_indicators(name, given[name], levels))
     if len({len(part) for part in parts if part.ndim}) > 1:
         lengths = {name: len(part) for name, part in zip(names, parts, strict=True) if part.ndim}
         raise ValueError(f"The columns of `covariates` differ in their rows: {lengths}.")
+    used = {f"covariates[{name!r}]": given[name] for name, _ in columns}
+    warn_if_reordered(indexes_of(used), of_data)
     xp = jnp if is_traced(parts) else np
     return xp.stack(xp.broadcast_arrays(*map(xp.atleast_1d, parts)), axis=1)
 
 
-def whitening(covariates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The means, and the matrix that makes the centred columns uncorrelated, of variance 1."""
-    center, spreads, triangle = _factors(covariates, weights)
-    return center, np.linalg.inv(triangle) / spreads[:, None]
-
-
-def require_independent(
-    covariates: np.ndarray, weights: np.ndarray, names: tuple[str, ...]
-) -> None:
-    """No column may be constant, or follow from the columns before it."""
-    sizes, eps = np.abs(covariates).max(0), np.finfo(float).eps
-    for name in np.array(names)[np.ptp(covariates, axis=0) <= 8 * eps * sizes]:
-        raise _constant(str(name))
-    triangle = _factors(covariates, weights)[2]
-    for j in np.flatnonzero(np.diag(triangle) < 1e-6):
-        shares = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
-        others = ", ".join(repr(names[i]) for i in np.flatnonzero(np.abs(shares) > 1e-4))
-        raise ValueError(
-            f"The column {names[j]!r} of `covariates` is collinear with {others}, so their "
-            "coefficients cannot be told apart. Leave one of them out."
-        )
-
-
-def _factors(covariates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Means, standard deviations, and the triangular root of the correlations."""
-    shares, count = weights.astype(float) / weights.sum(dtype=float), covariates.shape[1]
-    center = shares @ covariates
-    scaled = covariates - center
-    sizes = np.abs(scaled).max(0)
-    scaled *= np.sqrt(shares)[:, None]
-    scaled /= sizes
-    triangle = np.zeros((count, count))
-    triangle[: len(scaled)] = np.linalg.qr(scaled, "r")
-    spreads = np.linalg.norm(triangle, axis=0)
-    return center, spreads * sizes, np.copysign(1, np.diag(triangle))[:, None] * triangle / spreads
-
-
-def _constant(name: str) -> ValueError:
-    return ValueError(
-        f"The column {name!r} of `covariates` is constant on the rows that count. Leave it out: "
-        "the baseline law is the intercept."
-    )
-
-
-def _by_name(covariates: Any, wanted: Set[str] = frozenset()) -> dict[str, Any] | None:
-    """The columns of a mapping, a data frame, a record array or a series. An array has none."""
-    if isinstance(covariates, Mapping):
-        keys = list(covariates)
-    elif hasattr(covariates, "columns"):
-        keys = list(getattr(covariates, "column_names", covariates.columns))
-    elif getattr(getattr(covariates, "dtype", None), "names", None):
-        keys = list(covariates.dtype.names)
-    elif hasattr(covariates, "to_frame"):
-        # A row of a frame is a series too, whose index has the names.
-        if wanted and wanted <= set(map(str, getattr(covariates, "index", ())[:10_000])):
-            return {str(name): entry for name, entry in covariates.items()}
-        return {"x0" if covariates.name is None else str(covariates.name): covariates}
+def as_offset(offset: Native, rows: int | None) -> np.ndarray | Array:
+    """The argument `offset`: a scalar, or a column of so many `rows` if that number is known."""
+    values: np.ndarray | Array
+    if is_traced(offset):
+        values = jnp.asarray(offset, jax.dtypes.canonicalize_dtype(float))
     else:
+        values = to_numpy(offset, "offset").astype(float)
+    if values.ndim > 1 or (values.ndim and rows not in (None, len(values))):
+        raise ValueError(
+            f"`offset` has shape {values.shape}. Pass a scalar, or one entry for each row."
+        )
+    return require((values > -np.inf) & (values < np.inf), values, "offset", "it must be finite")
+
+
+def _unnamed_columns(count: int) -> tuple[Column, ...]:
+    """The covariates of an array with so many columns."""
+    return tuple(Column(f"x{j}") for j in range(count))
+
+
+def _split_design_matrix(covariates: Native, names: tuple[str, ...]) -> dict[str, Native]:
+    """The columns of an array, under these `names`. A flat array is one column, or else one row."""
+    array = _array(covariates)
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if len(names) == 1 else (1, -1))
+    if array.shape[1] != len(names):
+        raise ValueError(
+            f"`covariates` has shape {array.shape}, but it needs the {len(names)} columns "
+            f"{', '.join(names)}."
+        )
+    return dict(zip(names, array.T, strict=True))
+
+
+def _by_name(covariates: Native, wanted: Set[str] = frozenset()) -> dict[str, Native] | None:
+    """The columns of a mapping, a data frame, a record array or a series. An array gives `None`.
+
+    A pandas series whose labels include the `wanted` names is a row of a frame.
+    """
+    pairs: list[tuple[object, Native]] | None
+    if isinstance(covariates, Mapping):
+        pairs = list(covariates.items())
+    elif fields := getattr(getattr(covariates, "dtype", None), "names", None):
+        pairs = [(field, covariates[field]) for field in fields]
+    elif (name := frames.series_name(covariates, "x0")) is not None:
+        return frames.as_row(covariates, wanted) or {name: covariates}
+    else:
+        pairs = frames.named_columns(covariates)
+    if pairs is None:
         return None
-    if len(set(map(str, keys))) < len(keys):
+    columns = {str(key): column for key, column in pairs}
+    if len(columns) < len(pairs):
+        keys = [key for key, _ in pairs]
         raise ValueError(f"`covariates` has two columns of one name, among {keys}. Rename one.")
-    return {str(key): covariates[key] for key in keys}
+    return columns
 
 
-def _array(covariates: Any) -> Any:
+def _array(covariates: Native) -> np.ndarray | Array:
+    """Covariates without names, as an array of at most two axes."""
     try:
         array = jnp.asarray(covariates) if is_traced(covariates) else to_numpy(covariates, "x")
     except ValueError as error:
@@ -150,69 +156,96 @@ def _array(covariates: Any) -> Any:
     return array
 
 
-def _levels(name: str, values: Any) -> tuple[str, ...] | None:
-    """Those that occur: in their own order for categories, and sorted for text."""
-    dtype = getattr(values, "dtype", None)
-    if (categories := getattr(dtype, "categories", None)) is not None:
-        present = set(_labels(name, values)[0])
-        return tuple(label for label in map(_label, categories) if label in present)
-    if getattr(dtype, "kind", "O") in "biufmM":
+def _levels(name: str, values: Native) -> tuple[str, ...] | None:
+    """The levels that occur in a column, or `None` if it holds numbers.
+
+    Categories are in the order of `frames.categories`, and text is sorted.
+    """
+    series = frames.as_series(values)
+    if series is not None and frames.is_categorical(series):
+        labels, _ = _factorised(name, values)
+        present = set(labels)
+        return tuple(label for label in map(_label, frames.categories(series)) if label in present)
+    if series is not None and series.dtype.is_numeric():
         return None
-    if any(isinstance(entry, str | bytes) for entry in np.asarray(values, object).flat):
-        return tuple(sorted(set(_labels(name, values)[0])))
+    if getattr(getattr(values, "dtype", None), "kind", "O") in _KINDS_WITHOUT_TEXT:
+        return None
+    if any(isinstance(entry, str | bytes) for entry in _entries(values).flat):
+        labels, _ = _factorised(name, values)
+        return tuple(sorted(set(labels)))
     return None
 
 
-def _label(entry: Any) -> str:
+def _entries(values: Native) -> np.ndarray:
+    """A column as an array of Python objects, with `None` where it is null or masked."""
+    series = frames.as_series(values)
+    if series is not None:
+        return np.fromiter(series.to_list(), object, len(series))
+    if isinstance(values, np.ma.MaskedArray):
+        return np.array(values.tolist(), object)
+    return np.asarray(values, object)
+
+
+def _label(entry: object) -> str:
+    """An entry as the text of its level. The numbers 2 and 2.0 are one level."""
     if isinstance(entry, float | np.floating) and float(entry).is_integer():
         return str(int(entry))
     return entry.decode() if isinstance(entry, bytes) else str(entry)
 
 
-def _labels(name: str, values: Any) -> tuple[list[str], np.ndarray]:
-    """The distinct entries of a column as text, and the place of each row's among them."""
-    entries, places = _flat(name, np.asarray(values, object)), dict[Any, int]()
-    index = np.array([places.setdefault(entry, len(places)) for entry in entries.flat], int)
-    for entry, place in places.items():
-        absent = entry is None or type(entry).__name__ in ("NAType", "NaTType")
-        if absent or (isinstance(entry, Real) and entry != entry):
-            raise _missing(name, int(np.argmax(index == place)), entry)
-    return list(map(_label, places)), index.reshape(entries.shape)
+def _factorised(name: str, values: Native) -> tuple[list[str], Int[np.ndarray, "*rows"]]:
+    """The distinct entries of a column as text, and for each row the index of its entry."""
+    entries = _entries(values)
+    _require_flat(name, entries)
+    codes: dict[object, int] = {}
+    index = np.array([codes.setdefault(entry, len(codes)) for entry in entries.flat], int)
+    for entry, code in codes.items():
+        is_null = entry is None or type(entry).__name__ in ("NAType", "NaTType")
+        is_nan = isinstance(entry, Real) and entry != entry
+        if is_null or is_nan:
+            raise _missing_value_error(name, int(np.argmax(index == code)), entry)
+    return list(map(_label, codes)), index.reshape(entries.shape)
 
 
-def _indicators(name: str, values: Any, levels: tuple[str, ...]) -> list[np.ndarray]:
-    labels, index = _labels(name, values)
-    for label in (label for label in labels if label not in levels):
-        raise ValueError(
-            f"The column {name!r} of `covariates` has the level {label!r}, which the fit has not "
-            f"seen. It knows {', '.join(map(repr, levels))}."
-        )
+def _indicators(name: str, values: Native, levels: tuple[str, ...]) -> list[np.ndarray]:
+    """For each of the `levels` but the first, a column that is 1 in the rows that have it."""
+    labels, index = _factorised(name, values)
+    for label in labels:
+        if label not in levels:
+            raise ValueError(
+                f"The column {name!r} of `covariates` has the level {label!r}, which the fit has "
+                f"not seen. It knows {', '.join(map(repr, levels))}."
+            )
     codes = np.array([levels.index(label) for label in labels], int)[index]
     return [np.asarray(codes == code, float) for code in range(1, len(levels))]
 
 
-def _numbers(name: str, values: Any) -> Any:
+def _numbers(name: str, values: Native) -> np.ndarray | Array:
+    """A column of finite real numbers. Any other entry raises, or is NaN if traced."""
     if is_traced(values):
-        values = _flat(name, jnp.asarray(values, jax.dtypes.canonicalize_dtype(float)))
-        return poisoned(values, jnp.isfinite(values))
-    values = _flat(name, to_numpy(values, f"covariates[{name!r}]"))
+        values = jnp.asarray(values, jax.dtypes.canonicalize_dtype(float))
+        _require_flat(name, values)
+        return nan_unless(values, jnp.isfinite(values))
+    values = to_numpy(values, f"covariates[{name!r}]")
+    _require_flat(name, values)
     if values.dtype.kind == "c":
         raise ValueError(f"The column {name!r} of `covariates` is complex. Pass real numbers.")
     values = values.astype(float)
-    for row in np.flatnonzero(~np.isfinite(values)):
-        raise _missing(name, int(row), values.flat[row])
+    is_missing = ~np.isfinite(values)
+    if is_missing.any():
+        row = int(is_missing.argmax())
+        raise _missing_value_error(name, row, values.flat[row])
     return values
 
 
-def _flat(name: str, values: Any) -> Any:
+def _require_flat(name: str, values: np.ndarray | Array) -> None:
     if values.ndim > 1:
         raise ValueError(
             f"The column {name!r} of `covariates` has shape {values.shape}. Pass a flat array."
         )
-    return values
 
 
-def _missing(name: str, row: int, entry: Any) -> ValueError:
+def _missing_value_error(name: str, row: int, entry: object) -> ValueError:
     return ValueError(
         f"The column {name!r} of `covariates` has a missing or infinite value, {entry} in row "
         f"{row}. Drop such rows from it and from `data`, or fill them in."

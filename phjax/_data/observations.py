@@ -1,25 +1,32 @@
-"""Data as it comes: exact, censored, grouped, weighted and truncated."""
+"""`Observations`: data that may be exact, censored, grouped, weighted and truncated."""
 
-from functools import cached_property
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._inputs import Numbers, as_float, is_traced, on_host, require
-from .._warnings import warn
-from .rounding import snapped, with_ties
+from .._core.inputs import Numbers, as_float, is_traced, numpy_if_concrete, require
+from .._core.namespaces import EitherArray
+from .._core.quick_module import QuickModule
+from .._core.sharding import gathered
+from .._core.warnings import warn
+from .alignment import Indexes, indexes_of, remember_indexes, remembered_indexes, warn_if_reordered
+from .columns import Columns, as_columns, checked_columns
+from .rounding import snapped
 
 
-class Observations(eqx.Module):
+class Observations(QuickModule):
     """A sample in which each row says what is known of one value.
 
     Every option is a scalar or has an entry for each row. Wherever data is asked for, a plain
     array stands for `Observations(array)`: exact values, with a zero an observation of the atom.
     A value that only rounding parts from its truncation point, or from another component, is
-    made equal to it.
+    made equal to it. Columns are paired by position, with a warning if two pandas indexes have
+    the same labels in another order.
 
     Args:
         x: The values, or their lower bounds. Of shape (rows, components) for a multivariate law,
@@ -62,8 +69,6 @@ class Observations(eqx.Module):
         right_truncation: Numbers | None = None,
         includes_zero: Numbers | None = None,
     ):
-        x = as_float(x, "x")
-        x = x[None] if x.ndim == 0 else x
         options = {
             "censored": censored,
             "upper": upper,
@@ -72,25 +77,19 @@ class Observations(eqx.Module):
             "right_truncation": right_truncation,
             "includes_zero": includes_zero,
         }
-        given = {
-            name: _column(value, name, x) for name, value in options.items() if value is not None
-        }
-        _check_layout(x, set(given))
-        x, given = on_host((x, given))
-        valid, tests, fields = (_completed if isinstance(x, np.ndarray) else jax.jit(_completed))(
-            x, given
-        )
-        if not is_traced(valid) and not valid:
-            for (name, demand), (passed, values) in zip(_DEMANDS, tests, strict=True):
-                require(passed, values, name, demand)
-        if upper is not None and includes_zero is None and not is_traced(valid):
-            _warn_of_two_zeros(*(fields[name] for name in ("x", "upper", "weights")))
-        for name, column in (
-            jax.device_put(fields) if isinstance(x, np.ndarray) else fields
-        ).items():
+        indexes = indexes_of({"x": x, **options})
+        x, given = as_columns(x, options)
+        warn_if_reordered(indexes)
+        columns = checked_columns(x, given)
+        if upper is not None and includes_zero is None and not is_traced(columns):
+            _warn_if_zeros_are_ambiguous(columns)
+        if isinstance(columns.x, np.ndarray):
+            columns = jax.device_put(columns)
+        for name, column in columns._asdict().items():
             setattr(self, name, column)
         self._tails = censored is not None or upper is not None
         self._intervals = upper is not None or right_truncation is not None
+        remember_indexes(self.x, indexes)
 
     @property
     def censored(self) -> Bool[Array, " rows"]:
@@ -100,146 +99,84 @@ class Observations(eqx.Module):
     def __len__(self) -> int:
         return len(self.x)
 
-    def _as(self, dtype: Any) -> "Observations":
+    def __getitem__(self, index: Numbers) -> "Observations":
+        """The rows at a slice, a mask, or whole numbers, which may be traced as in a minibatch.
+
+        A single number gives one row, which keeps its axis. A traced number that is out of range
+        makes the weight of its row NaN.
+        """
+        places: EitherArray
+        if is_traced(index):
+            places = jnp.atleast_1d(jnp.asarray(index))
+        else:  # JAX would clamp an index that is out of range. NumPy refuses it.
+            index = index if isinstance(index, slice | tuple) else np.asarray(index)
+            is_empty = isinstance(index, np.ndarray) and not index.size
+            places = np.atleast_1d(np.arange(len(self))[slice(0) if is_empty else index])
+        if places.ndim != 1 or not places.size or places.dtype.kind not in "iu":
+            raise ValueError(
+                f"The index picks an array of shape {places.shape} and type {places.dtype}. Pass "
+                "a flat one that picks some rows. Under `jit` it must hold whole numbers."
+            )
+        if not is_traced(self, places):
+            return jax.device_put(jax.tree.map(lambda column: column[places], gathered(self)))
+        return jax.tree.map(lambda column: jnp.asarray(column).at[places].get(mode="fill"), self)
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        # NumPy would take each row for a further sequence of rows.
+        raise TypeError("`Observations` are no array. Take a column, such as their `x`.")
+
+    def _astype(self, dtype: DTypeLike) -> "Observations":
+        """The same data, with all numbers in the precision `dtype`."""
         if dtype == self.x.dtype:
             return self
-        return jax.tree.map(lambda c: c if c.dtype == bool else c.astype(dtype), self)
-
-    @cached_property
-    def _padded(self) -> dict[int, "Observations"]:
-        """Longer copies on the device, by their length, which a loop of bare calls reuses."""
-        return {}
+        return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(dtype), self)
 
 
-def as_observations(data: Any, name: str = "data", like: Any = None) -> Observations:
-    """`data` as `Observations`: a plain array means exact values."""
+def as_observations(
+    data: Observations | Numbers, name: str = "data", like: DTypeLike | None = None
+) -> Observations:
+    """`data` as `Observations`. A plain array means exact values, at least as precise as `like`."""
     if not isinstance(data, Observations):
         return Observations(as_float(data, name, like))
     # `vmap` or `scan` over the rows leaves a single one, without its axis.
     return data if data.weights.ndim else jax.tree.map(lambda column: column[None], data)
 
 
+def indexes_of_data(data: Observations | Numbers) -> Indexes:
+    """The pandas indexes of `data`, or of the columns that its `Observations` were built from."""
+    if not isinstance(data, Observations):
+        return indexes_of({"data": data})
+    return {f"data.{name}": index for name, index in remembered_indexes(data.x).items()}
+
+
 def require_shape(data: Observations, event: tuple[int, ...], name: str, user: str) -> None:
-    """Each row must have the shape `event`, which is empty for one variable."""
+    """Raise unless each row has the shape `event`, which is () for one variable.
+
+    The message calls the argument `name`, and says that `user` needs this shape.
+    """
     if data.x.shape[1:] != event:
         wanted = f"(rows, {event[0]})" if event else "(rows,): a flat array"
         raise ValueError(f"`{name}` has shape {data.x.shape}, but {user} needs shape {wanted}.")
 
 
 def require_counts(data: Observations, name: str) -> None:
-    """Values and their bounds must be whole, but for rounding."""
-    if not is_traced(data.x, data.upper):
-        for values, label in ((on_host(data.x), name), (on_host(data.upper), "upper")):
-            whole = snapped(values, values.round()) == values.round()
-            require(whole, values, label, "counts must be whole numbers")
+    """Raise unless concrete values and their bounds are whole numbers, but for rounding."""
+    if is_traced(data.x, data.upper):
+        return
+    for label, column in ((name, data.x), ("upper", data.upper)):
+        values = numpy_if_concrete(column)
+        is_whole = snapped(values, values.round()) == values.round()
+        require(is_whole, values, label, "counts must be whole numbers")
 
 
-def _column(value: Numbers, name: str, x: Array) -> Array:
-    if x.ndim == 2 and name != "weights":
-        raise ValueError(
-            f"`{name}` is given, but `x` has shape {x.shape}, and pairs or other multivariate data "
-            "cannot be censored or truncated: they must be exact, and take only `weights`. Pass "
-            "one component at a time, as a flat array."
-        )
-    column = as_float(value, name, x.dtype)
-    if column.shape not in ((), x.shape[:1]):
-        raise ValueError(
-            f"`{name}` has shape {column.shape}, but `x` has {len(x)} rows. "
-            "Pass a scalar, or one entry for each row."
-        )
-    return column if column.dtype == x.dtype else column.astype(x.dtype)
-
-
-def _check_layout(x: Array, given: set[str]) -> None:
-    if x.size == 0:
-        raise ValueError("The data `x` is empty. Pass at least one observation.")
-    if x.ndim > 2:
-        raise ValueError(
-            f"The data `x` has shape {x.shape}. Pass a flat array of values; only exact "
-            "multivariate data has a second axis, for the components."
-        )
-    if {"censored", "upper"} <= given:
-        raise ValueError(
-            "`censored` and `upper` exclude each other. Use `upper` alone, infinite if censored."
-        )
-
-
-def _warn_of_two_zeros(x: Any, upper: Any, weights: Any) -> None:
-    from_zero = (x == 0) & (weights > 0)
-    if (from_zero & (upper == 0)).any() and (from_zero & (upper > 0) & (upper < np.inf)).any():
+def _warn_if_zeros_are_ambiguous(columns: Columns) -> None:
+    """Warn if there are exact zeros and also intervals from zero, which may hold more of them."""
+    starts_at_zero = (columns.x == 0) & (columns.weights > 0)
+    is_zero = starts_at_zero & (columns.upper == 0)
+    is_interval = starts_at_zero & (columns.upper > 0) & (columns.upper < np.inf)
+    if is_zero.any() and is_interval.any():
         warn(
             "The data hold exact zeros and also intervals from zero, which are taken to contain "
             "further zeros. If the zeros are counted apart, pass `includes_zero=False`; if not, "
             "`includes_zero=True` silences this."
         )
-
-
-_DEMANDS = (
-    ("x", "data cannot be NaN. Drop the rows with missing values"),
-    ("x", "data must be finite and not negative. Mark an open-ended value as `censored`"),
-    ("censored", "it must be true or false (1 or 0). Recode a status such as 1 and 2"),
-    ("includes_zero", "it must be true or false (1 or 0)"),
-    ("upper", "it cannot be below `x`. Were the two bounds swapped?"),
-    ("weights", "weights must be finite and not negative"),
-    ("sum(weights)", "some of the `weights` must be positive"),
-    ("left_truncation", "it must be finite and not negative. Use 0 for none"),
-    ("right_truncation", "it must be above `left_truncation`. Use infinity for none"),
-    ("x", "that is below its `left_truncation`, where nothing can be recorded. Check both"),
-    ("x", "that is beyond its `right_truncation`, where nothing can be recorded. Check both"),
-)
-
-
-def _completed(x: Any, given: dict[str, Any]) -> tuple[Array, tuple, dict[str, Any]]:
-    """Whether all is valid, a test and its subject for each of the demands, and the fields."""
-    xp = x.__array_namespace__()
-    defaults = {
-        "censored": 0,
-        "includes_zero": 1,
-        "weights": 1,
-        "left_truncation": 0,
-        "right_truncation": np.inf,
-    }
-    censored, includes_zero, weights, left, right = (
-        xp.broadcast_to(xp.asarray(given.get(name, default), x.dtype), x.shape[:1])
-        for name, default in defaults.items()
-    )
-    upper = x = with_ties(x) if x.ndim == 2 else x
-    if "upper" in given:
-        upper = xp.broadcast_to(xp.where(xp.isnan(given["upper"]), np.inf, given["upper"]), x.shape)
-        upper = xp.where(upper < x, snapped(upper, x), snapped(upper, x, magnified=False))
-    elif "censored" in given:
-        upper = xp.where(censored == 1, np.inf, x)
-    for name, edge in (("left_truncation", left), ("right_truncation", right)):
-        if name in given:
-            x, upper = snapped(xp.stack([x, upper]), xp.stack([edge, edge]))
-
-    low, high = (x, upper) if x.ndim == 1 else (left, left)
-    tests = (
-        (~xp.isnan(x), x),
-        ((x >= 0) & (x < np.inf), x),
-        ((censored == 0) | (censored == 1), censored),
-        ((includes_zero == 0) | (includes_zero == 1), includes_zero),
-        (upper >= x, upper),
-        ((weights >= 0) & (weights < np.inf), weights),
-        (weights.sum() > 0, weights.sum()),
-        ((left >= 0) & (left < np.inf), left),
-        (right > left, right),
-        ((low >= left) | ((high > left) & ("upper" in given)), low),
-        ((low < right) | (high == right), low),
-    )
-    valid = xp.stack([passed.all() for passed, _ in tests]).all()
-    fields = {
-        "x": x,
-        "upper": upper,
-        "weights": weights * xp.where(valid, 1, np.nan).astype(x.dtype),
-    }
-    options = {
-        "left_truncation": left,
-        "right_truncation": right,
-        "includes_zero": includes_zero == 1,
-    }
-    return (
-        valid,
-        tests,
-        fields | {name: options[name] if name in given else None for name in options},
-    )

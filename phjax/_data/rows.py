@@ -1,22 +1,36 @@
 """The one form in which the likelihood, the fitters, the sampler and the plots read data."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._warnings import warn
+from .._core.namespaces import EitherArray
+from .._core.padding import padded_length
+from .._core.sharding import gathered
+from .._core.warnings import warn
 from .observations import Observations
 from .rounding import residue_of_zero, snapped
+from .side_table import SideTable
 
 # A lower bound that takes in the atom.
 BELOW_ZERO = -1.0
+# For each `Observations`: its padded copies on the device, by length.
+_PADDED_COPIES: SideTable[int, Observations] = SideTable()
 
 
-class Holds(NamedTuple):
-    """The kinds of row that some data may hold. Each possibility costs time."""
+class RowKinds(NamedTuple):
+    """The kinds of row that some data may hold. Each possibility costs time.
+
+    Attributes:
+        tails: Right-censored rows, whose upper bound is infinite.
+        intervals: Rows with a finite, positive upper bound that is above the lower one.
+        left_truncation: Windows that do not reach below zero.
+        right_truncation: Windows with a finite end.
+    """
 
     tails: bool
     intervals: bool
@@ -33,50 +47,74 @@ class Rows(eqx.Module):
 
     Attributes:
         weights: How many times each row counts.
+        kinds: The kinds of row that there may be. It is static.
         mean_weights: Where rows were merged: the sum of their squared weights, over their sum.
         covariates: In a regression, of shape (rows, k).
+        offset: In a regression, what is added to each row's w . b, if anything.
     """
 
-    lower: Any
-    upper: Any
-    left: Any
-    right: Any
-    weights: Any
-    holds: Holds = eqx.field(static=True)
-    mean_weights: Any = None
-    covariates: Any = None
+    lower: EitherArray
+    upper: EitherArray
+    left: EitherArray
+    right: EitherArray
+    weights: EitherArray
+    kinds: RowKinds = eqx.field(static=True)
+    mean_weights: EitherArray = None
+    covariates: EitherArray = None
+    offset: EitherArray = None
 
     @classmethod
-    def concrete(cls, lower: Any, upper: Any, left: Any, right: Any, weights: Any) -> "Rows":
+    def concrete(
+        cls,
+        lower: EitherArray,
+        upper: EitherArray,
+        left: EitherArray,
+        right: EitherArray,
+        weights: EitherArray,
+    ) -> "Rows":
         """Rows on the host, which claim no costly kind of row that they do not hold."""
-        below, above = bool((left >= 0).any()), bool((right < np.inf).any())
-        bounded = (lower < upper) & (upper > 0) & (upper < np.inf)
-        holds = Holds(True, bool(bounded.any()), below, above)
-        return cls(lower, upper, left, right, weights, holds)
+        is_interval = (lower < upper) & (upper > 0) & (upper < np.inf)
+        kinds = RowKinds(
+            tails=True,  # They cost so little that data with and without them share a program.
+            intervals=bool(is_interval.any()),
+            left_truncation=bool((left >= 0).any()),
+            right_truncation=bool((right < np.inf).any()),
+        )
+        return cls(lower, upper, left, right, weights, kinds)
 
     def __len__(self) -> int:
         return len(self.weights)
 
-    def __getitem__(self, index: Any) -> "Rows":
+    def __getitem__(self, index: EitherArray | slice) -> "Rows":
         return jax.tree.map(lambda column: column[index], self)
 
     @property
-    def bounds(self) -> tuple[Any, Any, Any, Any]:
-        """All that has the unit of the data."""
+    def bounds(self) -> tuple[EitherArray, EitherArray, EitherArray, EitherArray]:
+        """`lower`, `upper`, `left` and `right`: the columns that have the unit of the data."""
         return self.lower, self.upper, self.left, self.right
 
-    def with_bounds(self, bounds: Any) -> "Rows":
+    def with_bounds(self, bounds: Iterable[EitherArray]) -> "Rows":
         """The same rows, with these `bounds`."""
-        return replace(self, **dict(zip(("lower", "upper", "left", "right"), bounds, strict=True)))
+        lower, upper, left, right = bounds
+        return replace(self, lower=lower, upper=upper, left=left, right=right)
 
     @property
-    def is_zero(self) -> Any:
-        """The rows that are observations of the atom."""
+    def is_zero(self) -> EitherArray:
+        """Whether each row is an exact zero, an observation of the atom."""
         return (self.upper == 0).reshape(len(self), -1).all(-1)
 
     @property
-    def zeros(self) -> Any:
-        """The weight of those rows."""
+    def counted(self) -> "Rows":
+        """Of concrete rows, those that have a weight."""
+        has_weight = self.weights > 0
+        if has_weight.all():
+            return self
+        rows = self[has_weight]
+        return replace(rows, kinds=Rows.concrete(*rows.bounds, rows.weights).kinds)
+
+    @property
+    def zeros(self) -> EitherArray:
+        """The total weight of the exact zeros."""
         return self.weights.__array_namespace__().where(self.is_zero, self.weights, 0).sum()
 
     @property
@@ -85,113 +123,129 @@ class Rows(eqx.Module):
         return float(np.asarray(self.weights).sum(dtype=float))
 
     @property
-    def typical(self) -> Any:
+    def midpoints(self) -> EitherArray:
         """A value for each row: the middle of an interval, and the bound of a tail."""
         xp = self.lower.__array_namespace__()
         lower = xp.maximum(self.lower, 0)
         return xp.where(self.upper < np.inf, lower + (self.upper - lower) / 2, lower)
 
     @property
-    def reach(self) -> Any:
+    def largest_bound(self) -> EitherArray:
         """The larger finite bound of each row."""
         xp = self.lower.__array_namespace__()
         return xp.where(self.upper < np.inf, self.upper, xp.maximum(self.lower, 0))
 
 
+Data = TypeVar("Data", Rows, Observations)
+
+
 def rows_of(data: Observations, discrete: bool = False) -> Rows:
-    """What each row of `data` says, in the same order. This works under tracing."""
-    x, upper, weights = data.x, data.upper, data.weights
-    xp = x.__array_namespace__()
-    left, right = xp.full_like(weights, BELOW_ZERO), xp.full_like(weights, np.inf)
-    truncated = data.left_truncation is not None, data.right_truncation is not None
-    holds = Holds(data._tails, data._intervals, *truncated)
+    """The event and the window of each row of `data`, in the same order. It works under tracing.
 
-    def counted(bound: Any) -> Any:
-        return snapped(bound, xp.round(bound)) if discrete else bound
-
-    x, upper = counted(x), counted(upper)
+    If the data are `discrete`, a count k is the event (k - 1, k].
+    """
+    xp = data.x.__array_namespace__()
+    kinds = RowKinds(
+        tails=data._tails,
+        intervals=data._intervals or discrete,
+        left_truncation=data.left_truncation is not None,
+        right_truncation=data.right_truncation is not None,
+    )
+    x = _nearly_whole(data.x) if discrete else data.x
+    upper = _nearly_whole(data.upper) if discrete else data.upper
+    left, right = _windows(data, discrete)
     if x.ndim == 2:
-        return Rows(x, x, left, right, weights, holds)
-    if data.left_truncation is not None:
-        edge = xp.ceil(counted(data.left_truncation)) - 1 if discrete else data.left_truncation
-        left = xp.where(data.left_truncation > 0, edge, left)
-    if data.right_truncation is not None:
-        right = xp.floor(counted(data.right_truncation)) if discrete else data.right_truncation
+        return Rows(x, x, left, right, data.weights, kinds)
     takes_in_atom = (x == 0) & (upper < np.inf)
     if data.includes_zero is not None:
         takes_in_atom &= data.includes_zero | (upper == 0)
     lower = xp.where(x == upper, x - 1, x) if discrete else x
     lower = xp.where(takes_in_atom, BELOW_ZERO, lower)
-    if any(truncated):
-        lower, upper = xp.maximum(lower, left), xp.minimum(upper, right)
-    return Rows(lower, upper, left, right, weights, holds)
+    if kinds.left_truncation or kinds.right_truncation:
+        lower = xp.maximum(lower, left)
+        upper = xp.minimum(upper, right)
+    return Rows(lower, upper, left, right, data.weights, kinds)
 
 
-def settled(data: Observations, discrete: bool = False) -> Rows:
-    """Concrete data on the host, without rows of no weight, and with its zeros made exact."""
-    data = gathered(data)
-    if not data.weights.all():
-        data = jax.tree.map(lambda column, kept=data.weights > 0: column[kept], data)
-    names = [name for name in ("x", "upper", "left_truncation") if getattr(data, name) is not None]
-    columns = [getattr(data, name) for name in names]
-    if residue := residue_of_zero(np.concatenate(columns, axis=None)):
-        warn(
-            f"The data hold numbers up to {residue:.3g} that look like rounding errors of zero: "
-            "they are far below all the others, at the last digits of those. They count as "
-            "zeros. Round the data to silence this."
-        )
-        cleaned = [np.where(column <= residue, 0, column) for column in columns]
-        data = eqx.tree_at(lambda data: [getattr(data, name) for name in names], data, cleaned)
-    rows = rows_of(data, discrete)
+def concrete_rows(data: Observations, discrete: bool = False) -> Rows:
+    """The rows of concrete data on the host, without those of no weight, and with exact zeros."""
+    return given_rows(data, discrete).counted
+
+
+def given_rows(data: Observations, discrete: bool = False) -> Rows:
+    """Like `concrete_rows`, but with every row."""
+    rows = rows_of(_with_exact_zeros(gathered(data)), discrete)
     return Rows.concrete(*rows.bounds, rows.weights)
 
 
-def gathered(values: Any) -> Any:
-    """A pytree with NumPy leaves, whole in every process, however it was spread over devices."""
-
-    def whole(leaf: Any) -> np.ndarray:
-        if getattr(leaf, "is_fully_addressable", True):
-            return np.asarray(leaf)
-        from jax.experimental.multihost_utils import process_allgather
-
-        return process_allgather(leaf, tiled=True)
-
-    return jax.tree.map(whole, values)
-
-
-def padded(data: Any, size: int) -> Any:
-    """`Rows` or `Observations` on the host, filled up with copies of the first row of no weight."""
+def padded(data: Data, length: int) -> Data:
+    """Data on the host, filled up to `length` with copies of the first row that have no weight."""
+    count = len(data)
 
     def filled(column: np.ndarray) -> np.ndarray:
-        longer = np.empty((size, *column.shape[1:]), column.dtype)
-        longer[: len(data)], longer[len(data) :] = column, column[0]
+        longer = np.empty((length, *column.shape[1:]), column.dtype)
+        longer[:count] = column
+        longer[count:] = column[0]
         return longer
 
     longer = jax.tree.map(filled, data)
-    longer.weights[len(data) :] = 0
+    longer.weights[count:] = 0
     return longer
 
 
-def padded_size(count: int, least: int) -> int:
-    """One of a few sizes with room for `count` rows: at most a quarter more, beyond 4 `least`."""
-    power = 1 << (max(count, least, 1) - 1).bit_length()
-    step = power if power <= 4 * least else max(power // 8, 1)
-    return -(-count // step) * step
+def padded_on_device(data: Observations, shared_lengths: Iterable[int]) -> Observations:
+    """Concrete data on their device, `padded` to their `padded_length`, to share programs.
 
-
-def lengthened(data: Observations, least: int) -> Observations:
-    """Concrete data on its device, padded to one of a few sizes so that programs are shared."""
-    size = padded_size(len(data), least)
-    if size == len(data) or len(devices := _devices(data)) > 1:
+    The copy is kept for as long as `data` lives, so that a loop of eager calls pads only once.
+    Data that are spread over several devices stay as they are.
+    """
+    length = padded_length(len(data), shared_lengths)
+    if length == len(data):
         return data
-    if not devices:
-        return padded(data, size)
-    if size not in data._padded:
-        with jax.ensure_compile_time_eval():
-            placed = jax.device_put(padded(gathered(data), size), *devices * data.x.committed)
-        data._padded[size] = placed
-    return data._padded[size]
+    if not isinstance(data.x, jax.Array):
+        return padded(data, length)
+    device, *other_devices = data.x.sharding.device_set
+    if other_devices:
+        return data
+    copies = _PADDED_COPIES.of(data)
+    if length not in copies:
+        with jax.ensure_compile_time_eval():  # A tracer must not be kept.
+            longer = padded(gathered(data), length)
+            copies[length] = jax.device_put(longer, device if data.x.committed else None)
+    return copies[length]
 
 
-def _devices(data: Observations) -> list[Any]:
-    return list(data.x.sharding.device_set) if isinstance(data.x, jax.Array) else []
+def _windows(data: Observations, discrete: bool) -> tuple[EitherArray, EitherArray]:
+    """The window (left, right] of each row. A count at a truncation point lies within it."""
+    xp = data.x.__array_namespace__()
+    left = xp.full_like(data.weights, BELOW_ZERO)
+    right = xp.full_like(data.weights, np.inf)
+    if data.left_truncation is not None:
+        point = data.left_truncation
+        left = xp.where(point > 0, xp.ceil(_nearly_whole(point)) - 1 if discrete else point, left)
+    if data.right_truncation is not None:
+        point = data.right_truncation
+        right = xp.floor(_nearly_whole(point)) if discrete else point
+    return left, right
+
+
+def _nearly_whole(values: EitherArray) -> EitherArray:
+    """`values`, of which those that are whole but for rounding are made whole."""
+    return snapped(values, values.__array_namespace__().round(values))
+
+
+def _with_exact_zeros(data: Observations) -> Observations:
+    """Data on the host, with zero in place of what cancellation left of one. That warns."""
+    names = [name for name in ("x", "upper", "left_truncation") if getattr(data, name) is not None]
+    columns = [getattr(data, name) for name in names]
+    has_weight = slice(None) if data.weights.all() else data.weights > 0
+    residue = residue_of_zero(np.concatenate([x[has_weight] for x in columns], axis=None))
+    if not residue:
+        return data
+    warn(
+        f"The data hold numbers up to {residue:.3g} that look like rounding errors of zero: "
+        "they are far below all the others, at the last digits of those. They count as "
+        "zeros. Round the data to silence this."
+    )
+    cleaned = [np.where(column <= residue, 0, column) for column in columns]
+    return eqx.tree_at(lambda data: [getattr(data, name) for name in names], data, cleaned)

@@ -1,8 +1,8 @@
-"""Phase-type distributions, their families and their closure."""
+"""Losses and other phase-type distributions, their named families, and their closure."""
 
 from .closure import convolve, maximum, minimum, mixture, random_sum
+from .derived import from_survival
 from .discrete import DiscretePhaseType
-from .discrete_multivariate import DiscreteMultivariatePhaseType
 from .families import (
     coxian,
     erlang,
@@ -13,19 +13,25 @@ from .families import (
     negative_binomial,
 )
 from .inhomogeneous import InhomogeneousPhaseType
-from .multivariate import MultivariatePhaseType
+from .layer import Layer
+from .loss import Loss
+from .multivariate.continuous import MultivariatePhaseType
+from .multivariate.discrete import DiscreteMultivariatePhaseType
 from .phase_type import PhaseType
 
 __all__ = [
     "DiscreteMultivariatePhaseType",
     "DiscretePhaseType",
     "InhomogeneousPhaseType",
+    "Layer",
+    "Loss",
     "MultivariatePhaseType",
     "PhaseType",
     "convolve",
     "coxian",
     "erlang",
     "exponential",
+    "from_survival",
     "geometric",
     "hyperexponential",
     "hypoexponential",

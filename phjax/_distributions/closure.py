@@ -1,24 +1,38 @@
-"""Sums, extremes and mixtures of independent phase-type variables, which are phase-type again."""
+"""Sums, extremes and mixtures of independent phase-type variables, which are phase-type again.
+
+The constructions are in Neuts (1981), "Matrix-Geometric Solutions in Stochastic Models", chapter 2.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from .._batching import over_batch
+from .._core.batching import over_batch
+from .._core.inputs import (
+    Numbers,
+    as_float,
+    as_phase_count,
+    nan_unless,
+    require,
+    require_probability,
+)
+from .._core.linear import dot, occupation_times, rounding_error
+from .._core.programs import program
 from .._expm import Chain
-from .._inputs import Numbers, as_float, phase_count, poisoned, probability, require
-from .._linear import dot, occupation, rounding
-from .arguments import aligned, require_distribution
+from .arguments import broadcast_batches, require_distribution
+from .chains.chain_law import ChainLaw
+from .derived.mixture import Mixture
 from .discrete import DiscretePhaseType
+from .loss import Loss, require_loss
 from .phase_type import PhaseType
 
 Law = TypeVar("Law", PhaseType, DiscretePhaseType)
+# The weights of a chain's starts, jumps and exits.
 Parts = tuple[Array, Array, Array]
 
 
@@ -45,23 +59,42 @@ def maximum(a: Law, b: Law) -> Law:
     return _combine(_maximum, (a.phases + 1) * (b.phases + 1) - 1, a=a, b=b)
 
 
-def mixture(weights: Numbers, components: Iterable[Law]) -> Law:
-    """The law that is `components[i]` with probability `weights[..., i]`. The weights sum to 1."""
+@overload
+def mixture(weights: Numbers, components: Iterable[Law]) -> Law: ...
+@overload
+def mixture(weights: Numbers, components: Iterable[Loss]) -> Loss: ...
+def mixture(weights: Numbers, components: Iterable[Any]) -> Any:
+    """The law that is `components[i]` with probability `weights[..., i]`. The weights sum to 1.
+
+    The components are any losses, or all discrete. If they are all plain, so is the result.
+
+    Example:
+        >>> lines = [ph.exponential(1.0), ph.Layer(ph.exponential(0.1), limit=5.0)]
+        >>> print(f"{ph.mixture([0.8, 0.2], lines).mean():.4f}")
+        1.5869
+    """
     laws = {f"components[{i}]": law for i, law in enumerate(components)}
-    _require_alike(**laws)
-    like = np.result_type(np.float32, *(law.pi.dtype for law in laws.values()))
+    is_plain = not any(isinstance(x, Loss) and x._as_phase_type() is None for x in laws.values())
+    if is_plain:
+        _require_alike(**laws)
+    else:
+        laws = {name: require_loss(law, name) for name, law in laws.items()}
+    like = np.result_type(np.float32, *(law._dtype for law in laws.values()))
     weights = as_float(weights, "weights", like)
     if not laws or weights.shape[-1:] != (len(laws),):
         raise ValueError(
             f"`weights` has shape {weights.shape} and there are {len(laws)} `components`. "
             "Pass at least one component, and a weight for each."
         )
-    weights = probability(weights, "weights")
+    weights = require_probability(weights, "weights")
     total = weights.sum(-1)
-    whole = jnp.abs(total - 1) <= rounding(len(laws), np.float32)
+    whole = jnp.abs(total - 1) <= rounding_error(len(laws), np.float32)
     require(whole, total, "sum(weights)", "`weights` must sum to 1. Divide them by their sum")
+    weights = nan_unless(weights, whole[..., None])
+    if not is_plain:
+        return Mixture(weights, laws)
     phases = sum(law.phases for law in laws.values())
-    return _combine(_mixture, phases, weights=poisoned(weights, whole[..., None]), **laws)
+    return _combine(_mixture, phases, weights=weights, **laws)
 
 
 def random_sum(count: DiscretePhaseType, summand: Law) -> Law:
@@ -77,7 +110,7 @@ def random_sum(count: DiscretePhaseType, summand: Law) -> Law:
     return _combine(_random_sum, count.phases * summand.phases, count=count, summand=summand)
 
 
-def _require_alike(**laws: Any) -> None:
+def _require_alike(**laws: ChainLaw) -> None:
     for name, law in laws.items():
         require_distribution(law, name, PhaseType, DiscretePhaseType)
     names = {law._discrete: name for name, law in laws.items()}
@@ -88,22 +121,22 @@ def _require_alike(**laws: Any) -> None:
         )
 
 
-def _combine(rule: Callable[..., Parts], phases: int, **operands: Any) -> Any:
+def _combine(rule: Callable[..., Parts], phases: int, **operands: ChainLaw | Array) -> Any:
     """The law whose start, jumps and exits `rule` gives, of the kind of the last operand."""
-    phase_count(phases, "the result")
+    as_phase_count(phases, "the result")
     ranks = {name: (value, 1) for name, value in operands.items()}
-    return _combined(rule, aligned(**ranks))
+    return _combined(rule, broadcast_batches(**ranks))
 
 
-@partial(jax.jit, static_argnames="rule")
-def _combined(rule: Callable[..., Parts], operands: tuple) -> Any:
-    def one(*members: Any) -> Any:
-        return members[-1]._of(Chain.of(*rule(*members), discrete=members[-1]._discrete))
+@partial(program, static="rule")
+def _combined(rule: Callable[..., Parts], operands: tuple) -> ChainLaw:
+    def one(*members: ChainLaw) -> ChainLaw:
+        return members[-1]._from_chain(Chain.of(*rule(*members), discrete=members[-1]._discrete))
 
     return over_batch(one, operands[-1].batch_shape, *operands)
 
 
-def _convolve(a: Any, b: Any) -> Parts:
+def _convolve(a: ChainLaw, b: ChainLaw) -> Parts:
     jumps = (
         block_diag(a._matrix, b._matrix).at[: a.phases, a.phases :].set(jnp.outer(a._exits, b.pi))
     )
@@ -114,7 +147,7 @@ def _convolve(a: Any, b: Any) -> Parts:
     )
 
 
-def _side_by_side(a: Any, b: Any) -> tuple[Array, Array]:
+def _side_by_side(a: ChainLaw, b: ChainLaw) -> tuple[Array, Array]:
     """The start and the moves of both chains at once. The last state has both absorbed."""
     (start_a, A), (start_b, B) = ((x._chain.starts, x._chain.matrix(x._discrete)) for x in (a, b))
     if a._discrete:
@@ -123,29 +156,29 @@ def _side_by_side(a: Any, b: Any) -> tuple[Array, Array]:
     return jnp.kron(start_a, start_b), jnp.kron(A, same_b) + jnp.kron(same_a, B)
 
 
-def _maximum(a: Any, b: Any) -> Parts:
+def _maximum(a: ChainLaw, b: ChainLaw) -> Parts:
     start, moves = _side_by_side(a, b)
     return start, moves[:-1, :-1], moves[:-1, -1]
 
 
-def _minimum(a: Any, b: Any) -> Parts:
+def _minimum(a: ChainLaw, b: ChainLaw) -> Parts:
     start, moves = _side_by_side(a, b)
     both = np.pad(np.ones((a.phases, b.phases), bool), (0, 1)).ravel()
     rows = moves[both]
     return jnp.append(start[both], start[~both].sum()), rows[:, both], rows[:, ~both].sum(-1)
 
 
-def _mixture(weights: Array, *laws: Any) -> Parts:
+def _mixture(weights: Array, *laws: ChainLaw) -> Parts:
     pi = jnp.concatenate([weight * law.pi for weight, law in zip(weights, laws, strict=True)])
     atom = dot(weights, jnp.stack([law.atom for law in laws]))
     jumps = reduce(block_diag, [law._matrix for law in laws])
     return jnp.append(pi, atom), jumps, jnp.concatenate([law._exits for law in laws])
 
 
-def _random_sum(count: DiscretePhaseType, summand: Any) -> Parts:
+def _random_sum(count: DiscretePhaseType, summand: ChainLaw) -> Parts:
     # Terms that are zero take no time: `skip` counts the visits until the next that is not.
     positive = summand.pi.sum()
-    skip, _ = occupation(summand.atom * count.P, positive + summand.atom * count._exits)
+    skip, _ = occupation_times(summand.atom * count.P, positive + summand.atom * count._exits)
     stops = dot(skip, count._exits)
     start = jnp.kron(dot(count.pi, skip), summand.pi)
     atom = count.atom + summand.atom * dot(count.pi, stops)

@@ -1,7 +1,7 @@
 """The discrete phase-type distribution."""
 
 import math
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,25 +10,38 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .. import _inputs
-from .._calls import Outcome, each
-from .._expm import ABSORBED, DENSITY, SURVIVAL, Chain, flow
-from .._inputs import Numbers, poisoned, without_derivative
-from .._linear import dot
-from .._sharding import alike
-from . import formulas, quantiles
-from .absorbing import Absorbing
-from .ends import Ends
-from .events import ends
+from .._core.calls import evaluate
+from .._core.inputs import (
+    Numbers,
+    as_shape,
+    as_whole_number,
+    nan_unless,
+    require_level,
+    without_derivative,
+)
+from .._core.linear import at_most, dot
+from .._expm import ABSORBED, DENSITY, SURVIVAL, Chain, expectation_at
+from .arguments import with_points
+from .chains import formulas
+from .chains.chain_law import ChainLaw
+from .chains.complements import Complements
+from .chains.events import reward_vectors
+from .chains.validation import checked_parameters
+from .loss import sample_by_inversion
 from .phase_type import PhaseType
-from .representation import checked
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+# A level within so many roundings of cdf(k) gives the quantile k. That covers the kernel's error.
+_ROUNDINGS = 64
 
 
-class DiscretePhaseType(Absorbing):
+class DiscretePhaseType(ChainLaw):
     """The number of steps until a Markov chain, started by `pi` and run by `P`, is absorbed.
 
-    It lives on 0, 1, 2, ..., with `sf(k)` = pi P^k e, at a cost logarithmic in k. Batches work as
-    for `PhaseType`.
+    It lives on 0, 1, 2, ..., with `sf(k)` = pi P^k e, which takes time in proportion to log k.
+    Batches work as for `PhaseType`.
 
     Args:
         pi: The starting probabilities, of shape (..., p). What they lack of 1 is the mass at zero.
@@ -42,11 +55,11 @@ class DiscretePhaseType(Absorbing):
     """
 
     P: Float[Array, "*batch p p"]
-    _ends: Ends = eqx.field(repr=False)
+    _complements: Complements = eqx.field(repr=False)
     _discrete: ClassVar[bool] = True
 
     def __init__(self, pi: Numbers, P: Numbers):
-        self.pi, self.P, self._ends = checked(pi, P, discrete=True)
+        self.pi, self.P, self._complements = checked_parameters(pi, P, discrete=True)
 
     @property
     def exit_probabilities(self) -> Float[Array, "*batch p"]:
@@ -55,27 +68,28 @@ class DiscretePhaseType(Absorbing):
 
     def pmf(self, k: Numbers) -> Array:
         """P(N = k), which is zero unless `k` is whole."""
-        return self._function(k, DENSITY, log=False)
+        return self._mass_or_tail_at(k, DENSITY, log=False)
 
     def logpmf(self, k: Numbers) -> Array:
         """The logarithm of `pmf`, accurate where that underflows."""
-        return self._function(k, DENSITY, log=True)
+        return self._mass_or_tail_at(k, DENSITY, log=True)
 
     def cdf(self, k: Numbers) -> Array:
         """P(N <= k)."""
-        return self._function(k, ABSORBED, log=False)
+        return self._mass_or_tail_at(k, ABSORBED, log=False)
 
     def sf(self, k: Numbers) -> Array:
         """P(N > k) = pi P^k e."""
-        return self._function(k, SURVIVAL, log=False)
+        return self._mass_or_tail_at(k, SURVIVAL, log=False)
 
     def logsf(self, k: Numbers) -> Array:
         """The logarithm of `sf`, accurate where that underflows."""
-        return self._function(k, SURVIVAL, log=True)
+        return self._mass_or_tail_at(k, SURVIVAL, log=True)
 
     def quantile(self, level: Numbers) -> Array:
         """The smallest whole k >= 0 with `cdf(k)` >= `level`, as a float: it may be infinite."""
-        return self._at(_quantile, self._level(level), "level")
+        law, level = with_points(self, level=level)
+        return evaluate(_quantile, law, require_level(level, "level"))
 
     def mean(self) -> Float[Array, "*batch"]:
         """E N = pi (I - P)^-1 e."""
@@ -83,29 +97,29 @@ class DiscretePhaseType(Absorbing):
 
     def var(self) -> Float[Array, "*batch"]:
         """The variance."""
-        return each(_variance, self)
+        return evaluate(_variance, self)
 
     def moment(self, k: int) -> Float[Array, "*batch"]:
         """E N^k, for a whole, static `k`."""
-        return each(_moment, self, k=_inputs.whole(k, "k", least=0))
+        return evaluate(_moment, self, k=as_whole_number(k, "k", least=0))
 
     def pgf(self, z: Numbers) -> Array:
-        """E z^N. Where the series diverges it is infinite, or NaN if `z` is negative."""
-        return self._at(_pgf, z, "z")
+        """The generating function E z^N. Where that diverges: infinity, or NaN for negative z."""
+        return evaluate(_pgf, *with_points(self, z=z))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Int[Array, "..."]:
         """Independent draws, of shape `batch_shape + shape`; -1 for an invalid traced model."""
-        model = without_derivative(self, "`DiscretePhaseType.sample`")
-        return as_counts(quantiles.sample(model, key, _inputs.as_shape(shape), _quantile))
+        law = without_derivative(self, "`DiscretePhaseType.sample`")
+        return as_counts(sample_by_inversion(law, key, as_shape(shape), _quantile))
 
-    def _function(self, k: Numbers, end: int, log: bool) -> Array:
-        return self._carefully_at(_function, k, "k", shared=(np.int32(end),), log=log)
-
-    def to_numpyro(self) -> Any:
+    def to_numpyro(self) -> "Distribution":
         """The same law as a `numpyro.distributions.Distribution`."""
-        from ._numpyro import to_numpyro
+        from .numpyro_support import NumPyroDiscretePhaseType
 
-        return to_numpyro(self)
+        return NumPyroDiscretePhaseType(self._broadcasted())
+
+    def _mass_or_tail_at(self, k: Numbers, kind: int, log: bool) -> Array:
+        return evaluate(_mass_or_tail, *with_points(self, k=k), shared=(np.int32(kind),), log=log)
 
 
 def as_counts(draws: Array) -> Array:
@@ -113,87 +127,107 @@ def as_counts(draws: Array) -> Array:
     return jnp.where(jnp.isnan(draws), -1, draws).astype(int)
 
 
-def _function(model: DiscretePhaseType, k: Array, end: Array, log: bool, careful: bool) -> Outcome:
-    chain, k, is_mass = model._chain, lax.stop_gradient(k), end == DENSITY
-    steps = jnp.floor(k)
-    inside = (k >= 0) & (k < jnp.inf) & ((k == steps) | ~is_mass)
-    steps = jnp.where(inside, jnp.where(is_mass, jnp.maximum(steps - 1, 0), steps), 0)
-    kind = jnp.where(is_mass & (k == 0), ABSORBED, end)
-    values, lost = flow(
-        chain, ends(chain.exits), steps, kind, log=log, discrete=True, careful=careful
-    )
-    edge = jnp.where(k < 0, end == SURVIVAL, end == ABSORBED).astype(k.dtype)
-    values = formulas.at_most(values, 0 if log else 1)
-    values = jnp.where(inside, values, jnp.log(edge) if log else edge)
-    return Outcome(poisoned(values, ~jnp.isnan(k) & chain.is_valid), lost)
+def _mass_or_tail(law: DiscretePhaseType, k: Array, kind: Array, log: bool) -> Array:
+    """The mass, the survival function or the cdf, as `kind` says, or its logarithm."""
+    chain = law._chain
+    k = lax.stop_gradient(k)
+    is_mass = kind == DENSITY
+    is_inside = (k >= 0) & (k < jnp.inf) & ((k == jnp.floor(k)) | ~is_mass)
+    # The mass at k > 0 is that of an exit after k - 1 steps, and the mass at 0 is the atom.
+    steps = jnp.where(is_inside, jnp.where(is_mass, jnp.maximum(k - 1, 0), jnp.floor(k)), 0)
+    kinds = jnp.where(is_mass & (k == 0), ABSORBED, kind)
+    rewards = reward_vectors(chain.exits)
+    values = expectation_at(chain, rewards, steps, kinds, log=log, discrete=True)
+    values = at_most(values, 0 if log else 1)
+    outside = jnp.where(k < 0, kind == SURVIVAL, kind == ABSORBED).astype(k.dtype)
+    values = jnp.where(is_inside, values, jnp.log(outside) if log else outside)
+    return nan_unless(values, ~jnp.isnan(k) & chain.is_valid)
 
 
-def _quantile(model: DiscretePhaseType, level: Array) -> Array:
-    model, level = lax.stop_gradient((model, level))
-    eps, lower = jnp.finfo(level.dtype).eps, level < 0.5
-    chain, longest = model._chain, _longest(model)
+def _quantile(law: DiscretePhaseType, level: Array) -> Array:
+    """Double a count until it reaches the level, and then bisect."""
+    law, level = lax.stop_gradient((law, level))
+    chain = law._chain
+    eps = jnp.finfo(level.dtype).eps
+    in_lower_tail = level < 0.5
+    largest = _largest_count(law)
+    is_valid = ~jnp.isnan(level + formulas.green_matrix(law).sum() + chain.starts.sum())
 
     def reaches(k: Array) -> Array:
-        # The slack lets a level that is cdf(k) but for rounding give k.
-        kind = jnp.where(lower, ABSORBED, SURVIVAL)
-        tail = flow(chain, ends(chain.exits), k, kind, log=False, discrete=True).values
-        above = jnp.where(level == 1, k >= longest, tail <= (1 - level) * (1 + 64 * eps) + 2 * eps)
-        return jnp.where(lower, tail >= level * (1 - 64 * eps), above)
+        kind = jnp.where(in_lower_tail, ABSORBED, SURVIVAL)
+        tail = expectation_at(chain, reward_vectors(chain.exits), k, kind, discrete=True)
+        by_cdf = tail >= level * (1 - _ROUNDINGS * eps)
+        by_sf = tail <= (1 - level) * (1 + _ROUNDINGS * eps) + 2 * eps
+        return jnp.where(in_lower_tail, by_cdf, jnp.where(level == 1, k >= largest, by_sf))
 
-    # Double until the level is reached, then bisect. A bounded law ends within its phases.
     def trial(low: Array, high: Array) -> Array:
         return jnp.where(high < jnp.inf, jnp.floor(low / 2 + high / 2), 2 * low + 2)
 
-    def unsettled(low: Array, high: Array) -> Array:
-        endless = (level == 1) & (low >= model.phases)
-        return (low < trial(low, high)) & (trial(low, high) < high) & valid & ~endless
+    def is_open(low: Array, high: Array) -> Array:
+        is_unbounded = (level == 1) & (low >= law.phases)  # A bounded law ends within its phases.
+        return (low < trial(low, high)) & (trial(low, high) < high) & is_valid & ~is_unbounded
 
-    def narrow(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        active = unsettled(*bounds)
-        k = jnp.where(active, trial(*bounds), 0)
-        done = reaches(k)
-        return jnp.where(active & ~done, k, bounds[0]), jnp.where(active & done, k, bounds[1])
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        active = is_open(low, high)
+        k = jnp.where(active, trial(low, high), 0)
+        is_reached = reaches(k)
+        return jnp.where(active & ~is_reached, k, low), jnp.where(active & is_reached, k, high)
 
-    valid = ~jnp.isnan(level + formulas.sojourns(model).sum() + model._chain.starts.sum())
     start = jnp.full_like(level, -1), jnp.full_like(level, jnp.inf)
-    return poisoned(
-        lax.while_loop(lambda b: unsettled(*b).any(), narrow, alike(start, level))[1], valid
-    )
+    _, high = lax.while_loop(lambda bracket: is_open(*bracket).any(), narrow, start)
+    return nan_unless(high, is_valid)
 
 
-def _longest(model: DiscretePhaseType) -> Array:
+def _largest_count(law: DiscretePhaseType) -> Array:
     """The largest value that has any chance. It is infinite unless it is within the phases."""
 
-    def step(alive: Array, _: None) -> tuple[Array, Array]:
-        return (alive[:, None] & (model.P > 0)).any(0), alive.any()
+    def step(is_occupied: Array, _: None) -> tuple[Array, Array]:
+        return (is_occupied[:, None] & (law.P > 0)).any(0), is_occupied.any()
 
-    _, goes_on = lax.scan(step, model.pi > 0, length=model.phases + 1)
-    return jnp.where(goes_on[-1], jnp.inf, goes_on.sum(dtype=model.pi.dtype))
+    _, goes_on = lax.scan(step, law.pi > 0, length=law.phases + 1)
+    return jnp.where(goes_on[-1], jnp.inf, goes_on.sum(dtype=law.pi.dtype))
 
 
-def _moment(model: DiscretePhaseType, k: int) -> Array:
+def _moment(law: DiscretePhaseType, k: int) -> Array:
     """From the factorial moments j! pi U (PU)^(j-1) e and Stirling's numbers: nothing cancels."""
-    U = formulas.sojourns(model)
-    row, total = dot(model.pi, U), poisoned(jnp.asarray(k == 0, U.dtype), jnp.isfinite(U).all())
+    U = formulas.green_matrix(law)
+    row = dot(law.pi, U)
+    total = nan_unless(jnp.asarray(k == 0, U.dtype), jnp.isfinite(U).all())
     for j in range(1, k + 1):
         surjections = sum((-1) ** (j - i) * math.comb(j, i) * i**k for i in range(j + 1))
-        row, total = dot(dot(row, model.P), U), total + float(surjections) * row.sum()
+        total += float(surjections) * row.sum()
+        row = dot(dot(row, law.P), U)
     return total
 
 
-def _variance(model: DiscretePhaseType) -> Array:
-    return -formulas.at_most(_moment(model, 1) ** 2 - _moment(model, 2), 0)
+def _variance(law: DiscretePhaseType) -> Array:
+    """The sum of what each step adds to the variance, so a count that hardly varies keeps digits.
+
+    A step changes the expected total by 1, plus the steps to come after it, less those before it.
+    """
+    chain = law._chain
+    U = formulas.green_matrix(law)
+    to_come = jnp.pad(U.sum(-1), (0, 1))
+    visits = dot(law.pi, U)
+    of_start = dot(chain.starts, (to_come - visits.sum()) ** 2)
+    changes = 1 + (to_come[None] - to_come[:-1, None])
+    return of_start + dot(visits, (chain.matrix(discrete=True)[:-1] * changes**2).sum(-1))
 
 
-def _pgf(model: DiscretePhaseType, z: Array) -> Array:
-    # With steps of exponential length, the pgf at z is the mgf at 1 - 1/z, pole and all.
-    embedded = PhaseType._of(Chain.of(*model._chain))
-    large = formulas.mgf(embedded, 1 - 1 / jnp.maximum(jnp.abs(z), 0.25))
-    direct = (z < 0.5) & (large < jnp.inf)
+def _pgf(law: DiscretePhaseType, z: Array) -> Array:
+    """E z^N = atom + z pi (I - zP)^-1 t.
+
+    With steps of exponential length, it is the mgf at 1 - 1/z, which knows its pole and keeps its
+    digits near z = 1. That fails near zero and below, where the linear system is solved.
+    """
+    embedded = PhaseType._from_chain(Chain.of(*law._chain))
+    by_mgf = formulas.mgf(embedded, 1 - 1 / jnp.maximum(jnp.abs(z), 0.25))
+    is_solved = (z < 0.5) & (by_mgf < jnp.inf)
 
     def by_solving(z: Array) -> Array:
-        resolvent = jnp.eye(model.phases, dtype=z.dtype) - z * model.P
-        return model.atom + z * dot(model.pi, jnp.linalg.solve(resolvent, model._exits))
+        matrix = jnp.eye(law.phases, dtype=z.dtype) - z * law.P
+        return law.atom + z * dot(law.pi, jnp.linalg.solve(matrix, law._exits))
 
-    small = jax.vmap(by_solving)(jnp.where(direct, z, 0))
-    return jnp.where(direct, small, jnp.where(z > 0, large, jnp.nan))
+    solved = jax.vmap(by_solving)(jnp.where(is_solved, z, 0))
+    return jnp.where(is_solved, solved, jnp.where(z > 0, by_mgf, jnp.nan))

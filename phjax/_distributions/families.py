@@ -2,24 +2,24 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._expm import Chain
-from .._inputs import (
+from .._core.inputs import (
     Numbers,
     as_float,
     as_floats,
+    as_phase_count,
     common_shape,
-    phase_count,
-    poisoned,
-    positive,
-    probability,
+    nan_unless,
     require,
+    require_positive,
+    require_probability,
 )
-from .._linear import shortfall, with_diagonal
+from .._core.linear import complement, with_diagonal
+from .._core.programs import program
+from .._expm import Chain
 from .discrete import DiscretePhaseType
 from .phase_type import PhaseType
 
@@ -36,14 +36,14 @@ def erlang(k: int, rate: Numbers) -> PhaseType:
         >>> print(f"{ph.erlang(3, 1.5).mean():.1f}")
         2.0
     """
-    k = phase_count(k, "k")
-    rate = positive(as_float(rate, "rate"), "rate")
-    return _chain(jnp.broadcast_to(rate[..., None], (*rate.shape, k)), 1)
+    k = as_phase_count(k, "k")
+    rate = require_positive(as_float(rate, "rate"), "rate")
+    return _in_series(jnp.broadcast_to(rate[..., None], (*rate.shape, k)), 1)
 
 
 def hypoexponential(rates: Numbers) -> PhaseType:
     """The sum of independent exponentials with these `rates`, which may repeat."""
-    return _chain(_rates(as_float(rates, "rates")), 1)
+    return _in_series(_checked_rates(as_float(rates, "rates")), 1)
 
 
 def hyperexponential(weights: Numbers, rates: Numbers) -> PhaseType:
@@ -52,13 +52,14 @@ def hyperexponential(weights: Numbers, rates: Numbers) -> PhaseType:
     What the weights lack of 1 is an atom at zero.
     """
     weights, rates = as_floats(weights=weights, rates=rates)
-    rates = _rates(rates)
-    _match(weights, "weights", rates.shape[-1], rates)
-    weights, total = probability(weights, "weights"), weights.sum(-1)
+    rates = _checked_rates(rates)
+    _require_last_axis(weights, "weights", rates.shape[-1], rates)
+    total = weights.sum(-1)
+    weights = require_probability(weights, "weights")
     demand = "`weights` must sum to 1 at most. Divide them by their sum"
-    total = require(shortfall(weights, 1.0) >= 0, total, "sum(weights)", demand)
-    weights = poisoned(weights, ~jnp.isnan(total)[..., None])
-    return PhaseType(weights, _chain(rates, 0).T)
+    total = require(complement(weights, 1.0) >= 0, total, "sum(weights)", demand)
+    weights = nan_unless(weights, ~jnp.isnan(total)[..., None])
+    return PhaseType(weights, _in_series(rates, 0).T)
 
 
 def coxian(rates: Numbers, continuation: Numbers) -> PhaseType:
@@ -69,10 +70,10 @@ def coxian(rates: Numbers, continuation: Numbers) -> PhaseType:
         continuation: p - 1 probabilities: that of going on from phase i to phase i + 1.
     """
     rates, continuation = as_floats(rates=rates, continuation=continuation)
-    rates = _rates(rates)
+    rates = _checked_rates(rates)
     if continuation.ndim:
-        _match(continuation, "continuation", rates.shape[-1] - 1, rates)
-    return _chain(rates, probability(continuation, "continuation"))
+        _require_last_axis(continuation, "continuation", rates.shape[-1] - 1, rates)
+    return _in_series(rates, require_probability(continuation, "continuation"))
 
 
 def geometric(p: Numbers) -> DiscretePhaseType:
@@ -87,12 +88,15 @@ def negative_binomial(r: int, p: Numbers) -> DiscretePhaseType:
         >>> print(f"{ph.negative_binomial(3, 0.25).mean():.1f}")
         9.0
     """
-    r, p = phase_count(r, "r"), as_float(p, "p")
-    return _failures(r, require((p > 0) & (p <= 1), p, "p", "it must be above 0 and at most 1"))
+    r = as_phase_count(r, "r")
+    p = as_float(p, "p")
+    return _count_of_failures(
+        r, require((p > 0) & (p <= 1), p, "p", "it must be above 0 and at most 1")
+    )
 
 
-@partial(jax.jit, static_argnames="r")
-def _failures(r: int, p: Array) -> DiscretePhaseType:
+@partial(program, static="r")
+def _count_of_failures(r: int, p: Array) -> DiscretePhaseType:
     """Phase i follows a failure with i successes behind it. The start is like phase 0."""
     successes = np.arange(r + 1) - np.arange(r)[:, None]
     later = np.broadcast_to(np.arange(r + 1) > 0, (*p.shape, r + 1))
@@ -101,21 +105,21 @@ def _failures(r: int, p: Array) -> DiscretePhaseType:
     rows = jnp.where(np.broadcast_to(successes >= 0, rows.shape), rows, 0)
     fails = np.broadcast_to(np.arange(r + 1) < r, rows.shape)
     rows *= jnp.where(fails, 1 - p[..., None, None], 1)
-    return DiscretePhaseType._of(
+    return DiscretePhaseType._from_chain(
         Chain.of(rows[..., 0, :], rows[..., :r], rows[..., r], discrete=True)
     )
 
 
-def _rates(rates: Array) -> Array:
+def _checked_rates(rates: Array) -> Array:
     if rates.ndim == 0 or rates.shape[-1] == 0:
         raise ValueError(
             f"`rates` has shape {rates.shape}. Pass a list with a rate for each phase."
         )
-    phase_count(rates.shape[-1], "rates")
-    return positive(rates, "rates")
+    as_phase_count(rates.shape[-1], "rates")
+    return require_positive(rates, "rates")
 
 
-def _match(values: Array, name: str, length: int, rates: Array) -> None:
+def _require_last_axis(values: Array, name: str, length: int, rates: Array) -> None:
     if values.shape[-1:] != (length,):
         raise ValueError(
             f"`{name}` has shape {values.shape}, but with `rates` of shape {rates.shape} "
@@ -124,9 +128,11 @@ def _match(values: Array, name: str, length: int, rates: Array) -> None:
     common_shape(**{name: values.shape[:-1], "rates": rates.shape[:-1]})
 
 
-@jax.jit
-def _chain(rates: Array, continuation: Array | int) -> PhaseType:
-    phases, goes_on = rates.shape[-1], jnp.asarray(continuation, rates.dtype)
+@program
+def _in_series(rates: Array, continuation: Array | int) -> PhaseType:
+    """Phases in a row, entered at the first. Each leads to the next with its `continuation`."""
+    phases = rates.shape[-1]
+    goes_on = jnp.asarray(continuation, rates.dtype)
     batch = jnp.broadcast_shapes(rates.shape[:-1], goes_on.shape[:-1])
     rates = jnp.broadcast_to(rates, (*batch, phases))
     goes_on = jnp.broadcast_to(goes_on, (*batch, phases - 1))
@@ -134,5 +140,5 @@ def _chain(rates: Array, continuation: Array | int) -> PhaseType:
     shifted = jnp.broadcast_to(jnp.eye(phases, k=1, dtype=bool), (*batch, phases, phases))
     T = with_diagonal(jnp.where(shifted, (rates * goes_on)[..., None], 0), -rates)
     first = jnp.eye(1, phases + 1, dtype=rates.dtype)[0]
-    starts = poisoned(first, jnp.isfinite(T).all((-2, -1))[..., None])
-    return PhaseType._of(Chain(starts, T, rates * (1 - goes_on)))
+    starts = nan_unless(first, jnp.isfinite(T).all((-2, -1))[..., None])
+    return PhaseType._from_chain(Chain(starts, T, rates * (1 - goes_on)))

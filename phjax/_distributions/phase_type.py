@@ -1,21 +1,29 @@
 """The continuous phase-type distribution."""
 
+from typing import Self
+
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from .. import _inputs
-from .._calls import each, is_bare
-from .._inputs import Numbers, as_float
-from . import formulas, quantiles
-from .absorbing import Absorbing
-from .continuous import Continuous
-from .ends import Ends
-from .representation import checked
+from .._core.calls import MOST_SHARED, evaluate
+from .._core.inputs import Numbers, numpy_if_concrete, require
+from .._core.sharding import is_eager
+from .._expm import Chain
+from .arguments import with_points
+from .chains import formulas, quantiles
+from .chains.chain_law import ChainLaw
+from .chains.complements import Complements
+from .chains.validation import checked_parameters
+from .continuous import ContinuousLoss, density_or_tail
 
 
-class PhaseType(Absorbing, Continuous):
+class PhaseType(ChainLaw, ContinuousLoss):
     """The time until a Markov jump process, started by `pi` and run by `T`, is absorbed.
+
+    Its survival function is pi exp(Tx) e, and its k-th moment k! pi (-T)^-k e. It has the methods
+    of a `Loss`, all in closed form but for the quantiles.
 
     Leading axes of `pi` and `T` make a batch. A method then evaluates every model at every point,
     and returns shape `batch_shape + x.shape`. Indexing, `len` and iteration run over the batch.
@@ -32,88 +40,73 @@ class PhaseType(Absorbing, Continuous):
     """
 
     T: Float[Array, "*batch p p"]
-    _ends: Ends = eqx.field(repr=False)
+    _complements: Complements = eqx.field(repr=False)
 
     def __init__(self, pi: Numbers, T: Numbers):
-        self.pi, self.T, self._ends = checked(pi, T, discrete=False)
+        self.pi, self.T, self._complements = checked_parameters(pi, T, discrete=False)
 
     @property
     def exit_rates(self) -> Float[Array, "*batch p"]:
         """The rates of absorption, t = -T e."""
         return self._exits
 
-    @property
-    def tail_index(self) -> Float[Array, "*batch"]:
-        """Infinite, since every moment is finite. An `InhomogeneousPhaseType` may have less."""
-        return each(formulas.tail_index, self)
-
-    def hazard(self, x: Numbers) -> Array:
-        """`pdf` over `sf`. At infinity it is its limit, the rate at which the tail decays."""
-        return self._carefully_at(formulas.hazard, x, "x")
-
-    def quantile(self, level: Numbers) -> Array:
-        """The smallest x >= 0 with `cdf(x)` >= `level`: the value at risk."""
-        return quantiles.at_levels(quantiles.inverse, self, level, "level", np.False_)
-
-    def isf(self, probability: Numbers) -> Array:
-        """The smallest x >= 0 with `sf(x)` <= `probability`. Tiny ones keep their digits."""
-        return quantiles.at_levels(quantiles.inverse, self, probability, "probability", np.True_)
-
-    def var(self) -> Float[Array, "*batch"]:
-        """The variance."""
-        return each(formulas.variance, self)
-
-    def moment(self, k: int) -> Float[Array, "*batch"]:
-        """E X^k = k! pi (-T)^-k e, for a whole, static `k`."""
-        return each(formulas.moment, self, k=_inputs.whole(k, "k", least=0))
-
     def mgf(self, s: Numbers) -> Array:
-        """E exp(sX) = atom + pi (-sI - T)^-1 t, and infinity from its first pole on."""
-        return self._at(formulas.mgf, s, "s")
+        """The moment generating function E exp(sX), which is infinite from its first pole on."""
+        return evaluate(formulas.mgf, *with_points(self, s=s))
 
     def laplace(self, s: Numbers) -> Array:
-        """The Laplace transform E exp(-sX)."""
-        return self._at(formulas.laplace, s, "s")
-
-    def stop_loss(self, d: Numbers) -> Array:
-        """The stop-loss premium E max(X - d, 0) = pi exp(Td) (-T)^-1 e."""
-        return self._at(formulas.stop_loss, d, "d")
-
-    def limited_mean(self, limit: Numbers) -> Array:
-        """E min(X, `limit`), the integral of `sf`. It keeps its digits beside any mean."""
-        return self._at(formulas.limited_mean, limit, "limit")
-
-    def tail_mean(self, level: Numbers) -> Array:
-        """The mean of the largest share 1 - `level` of outcomes: the expected shortfall."""
-        return quantiles.at_levels(quantiles.tail_mean, self, level, "level")
-
-    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
-        """Independent draws, of shape `batch_shape + shape`.
-
-        They are quantiles at uniform levels, so their derivatives are the pathwise ones.
-        """
-        return quantiles.sample(self, key, _inputs.as_shape(shape), quantiles.at_moderate_levels)
+        """The Laplace transform E exp(-sX) = atom + pi (sI - T)^-1 t."""
+        return evaluate(_laplace, *with_points(self, s=s))
 
     def excess(self, d: Numbers) -> "PhaseType":
         """The law of X - d given X > d, for d >= 0, with batch shape `batch_shape + d.shape`."""
-        d = as_float(d, "d", self.pi.dtype)
-        d = _inputs.require(~(d < 0), d, "d", "a threshold cannot be negative")
-        return self._carefully_at(formulas.excess, d, "d")
+        law, d = with_points(self, d=d)
+        d = require(~(numpy_if_concrete(d) < 0), d, "d", "a threshold cannot be negative")
+        return evaluate(formulas.excess, law, d)
 
     def equilibrium(self) -> "PhaseType":
-        """The integrated tail, with density `sf(x) / mean()`."""
-        return each(formulas.equilibrium, self)
+        """The equilibrium law, or integrated tail, whose density is `sf(x) / mean()`."""
+        return evaluate(formulas.equilibrium, self)
 
-    def scale(self, factor: Numbers) -> "PhaseType":
-        """The law of `factor` * X, with batch shape `batch_shape + factor.shape`."""
-        factor = _inputs.positive(as_float(factor, "factor", self.pi.dtype), "factor")
-        return self._at(formulas.scale, factor, "factor")
+    def _as_phase_type(self) -> Self:
+        return self
 
-    def _function(self, x: Numbers, end: int, log: bool) -> Array:
-        model, x = self._with_points(x, "x")
-        if is_bare(model, x):  # All six functions then share a program.
-            choice = np.int32(end), np.bool_(log)
-            values, lost = each(formulas.function, model, x, shared=choice, careful=False)
-            if not log or not np.asarray(lost).any():
-                return values
-        return each(formulas.function, model, x, end=end, log=log, careful=True).values
+    def _density_or_tail_at(self, x: Numbers, kind: int, log: bool) -> Array:
+        """A small eager call passes its choice as data, so that all six share one program."""
+        law, x = with_points(self, x=x)
+        if x.size <= MOST_SHARED and is_eager(law, x):
+            return evaluate(density_or_tail, law, x, shared=(np.int32(kind), np.bool_(log)))
+        return evaluate(density_or_tail, law, x, kind=kind, log=log)
+
+    def _density_or_tail(self, x: Array, kind: int, log: bool) -> Array:
+        return formulas.density_or_tail(self, x, kind, log)
+
+    def _hazard(self, x: Array) -> Array:
+        return formulas.hazard(self, x)
+
+    def _tail_index(self) -> Float[Array, ""]:
+        return jnp.where(self._chain.is_valid, jnp.inf, jnp.nan).astype(self._dtype)
+
+    def _inverse(self, level: Array, of_sf: bool | Array) -> Array:
+        return quantiles.inverse(self, level, of_sf)
+
+    def _moment(self, k: int) -> Float[Array, ""]:
+        return formulas.moment(self, k)
+
+    def _variance(self) -> Float[Array, ""]:
+        # With p phases the variance is at least mean^2 / p, so little cancels.
+        return self._moment(2) - self._moment(1) ** 2
+
+    def _stop_loss(self, d: Array) -> Array:
+        return formulas.stop_loss(self, d)
+
+    def _limited_mean(self, limit: Array) -> Array:
+        return formulas.limited_mean(self, limit)
+
+    def _scaled(self, factor: Float[Array, ""]) -> Self:
+        starts, jumps, exits = self._chain
+        return self._from_chain(Chain(starts, jumps / factor, exits / factor))
+
+
+def _laplace(law: PhaseType, s: Array) -> Array:
+    return formulas.mgf(law, -s)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linear import subgenerator
+from .._core.linear import subgenerator
 
 
 class Chain(NamedTuple):

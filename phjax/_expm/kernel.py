@@ -1,158 +1,192 @@
 """What one chain gives at some times. `vmap` over chains or over points is as fast as a batch.
 
-Functions that can underflow take `careful`. Without it they compile in half the time, and say
-which points they lost.
+Q is the generator of the chain over all its s states. In discrete time the times are whole numbers,
+and P^x stands for exp(Qx). A logarithm or a conditional law stays accurate where the probabilities
+behind it underflow. That takes the wide arithmetic, which is a fallback in the sense of
+`_core/programs/fallback.py`: where it is left out, such a result is NaN.
 """
 
 from functools import partial
-from itertools import compress
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._calls import Outcome
-from .._inputs import poisoned
-from .._linear import off_diagonal
-from .._operations import substituted
+from .._core.inputs import nan_unless
+from .._core.linear import off_diagonal
+from .._core.programs import wants_fallback
+from .._core.transforms.operations import jvp_in
+from . import one_phase
 from .chain import Chain
-from .formulas import Difference, Flow, Formula, Interval, Jumps, Passage, State
+from .formulas import Expectation, Interval, IntervalByDifference
+from .path_formulas import JumpDensity, MaskedProbability, PhaseDistribution
 from .plain import underflowed, uniformised
 from .schedule import Kernel
 
 
-def flow(
+def expectation_at(
     chain: Chain,
-    ends: Float[Array, "kinds s"],
+    rewards: Float[Array, "kinds s"],
     x: Float[Array, " n"],
     kind: Int[Array, " n"] | None = None,
     *,
-    log: bool | Array,
+    log: bool | Bool[Array, ""] = False,
     discrete: bool = False,
-    careful: bool = True,
-) -> Outcome:
-    """starts exp(Q x[i]) ends[kind[i]], or its logarithm, for non-negative `ends`.
+    only_phases: bool = False,
+) -> Float[Array, " n"]:
+    """The expected reward of the state at each time: starts exp(Q x[i]) rewards[kind[i]].
 
-    Negative x counts as 0, at infinity all mass is absorbed, and NaN gives NaN. In whole time x is
-    whole, and P^x stands for exp(Qx). Unless `careful`, `log` may be traced.
+    The rewards must not be negative. Negative x counts as 0, at infinity all mass is absorbed, and
+    NaN gives NaN. With `log`, which may be traced, the result is the logarithm. A caller that knows
+    the absorbing state to have no reward may say `only_phases`, which can shorten the program.
     """
     if not isinstance(log, bool):
-        values = flow(chain, ends, x, kind, log=False, discrete=discrete).values
-
-        def in_logs() -> Outcome:
-            steps = x if discrete else uniformised(chain.jumps)[0] * x
-            lost = underflowed(values / ends.max(), steps) & (x > 0) & (x < jnp.inf)
-            return Outcome(jnp.log(values), lost)
-
-        return jax.lax.cond(log, in_logs, lambda: Outcome(values, jnp.zeros(x.shape, bool)))
+        return _expectation_or_log(chain, rewards, x, kind, log, discrete)
     kind = jnp.zeros(x.shape, jnp.int32) if kind is None else kind.astype(jnp.int32)
-    kernel = Kernel(Flow(discrete, log), careful and log)
-    inside = jnp.where((x >= 0) & (x < jnp.inf), x, 0)
-    values, lost = (_flow if discrete else _steady_flow)(kernel, chain, ends, inside, kind)
-    limits = chain.starts.sum() * ends[:, -1]
+    finite = jnp.where((x >= 0) & (x < jnp.inf), x, 0)
+    if _has_one_phase(chain, discrete):
+        closed_form = one_phase.expectation_in_phase if only_phases else one_phase.expectation
+        values = closed_form(chain, rewards, finite, kind, log)
+    else:
+        kernel = Kernel(Expectation(discrete, log), has_fallback=log and wants_fallback())
+        expectation = _expectation if discrete else _expectation_with_time_derivative
+        values = expectation(kernel, chain, rewards, finite, kind)
+
+    limits = chain.starts.sum() * rewards[:, -1]
     if log:
         limits = jnp.where(limits == 0, -jnp.inf, jnp.log(jnp.where(limits == 0, 1, limits)))
-    values = jnp.where(
-        x == jnp.inf, jax.lax.select_n(kind, *(0 * inside + y for y in limits)), values
-    )
-    return Outcome(poisoned(values, ~jnp.isnan(x) & chain.is_valid), lost > 0)
+    at_infinity = lax.select_n(kind, *(0 * finite + limit for limit in limits))
+    values = jnp.where(x == jnp.inf, at_infinity, values)
+    return nan_unless(values, ~jnp.isnan(x) & chain.is_valid)
 
 
-def interval(
+def log_interval_probability(
     chain: Chain,
-    ends: Float[Array, "3 s"],
+    rewards: Float[Array, "3 s"],
     times: Float[Array, "n 2"],
     kind: Int[Array, " n"],
     *,
     discrete: bool,
-    careful: bool = True,
-    counts: bool = True,
-) -> Outcome:
-    """The log chance of surviving times[i, 0], and then being absorbed within times[i, 1].
+    for_em: bool,
+) -> Float[Array, " n"]:
+    """The log probability of surviving times[i, 0], and then being absorbed within times[i, 1].
 
-    Where the latter is zero it is the logarithmic `flow` to the former. With `counts`, the slope
-    in each entry of the chain by itself is right, as an E-step needs; without, it is faster.
+    Where the latter is zero, it is the logarithm of `expectation_at` the former. With `for_em` the
+    derivative in each entry of the chain by itself is right, as an E-step needs. Without, only
+    derivatives along valid chains are, and it is faster.
     """
-    kernel = Kernel((Interval if counts else Difference)(discrete, True), careful)
-    values, lost = _run(kernel, chain, ends, times, kind[:, None].astype(jnp.int32))
-    return Outcome(values[:, 0], lost > 0)
+    if _has_one_phase(chain, discrete):
+        return one_phase.log_interval_probability(chain, rewards, times, kind)
+    formula = (Interval if for_em else IntervalByDifference)(discrete, log=True)
+    marks = kind[:, None].astype(jnp.int32)
+    return _results(Kernel(formula, wants_fallback()), chain, rewards, times, marks)[:, 0]
 
 
-def state_at(chain: Chain, x: Float[Array, " n"], careful: bool = True) -> Outcome:
-    """The law of the phase at each x, given survival, of shape (n, p).
+def phase_distribution_at(chain: Chain, x: Float[Array, " n"]) -> Float[Array, "n p"]:
+    """The distribution of the phase at each x, given survival.
 
-    NaN unless x is finite and not negative, and survival is possible.
+    It is NaN unless x is finite and not negative, and survival is possible.
     """
     valid = (x >= 0) & (x < jnp.inf)
-    times, marks = jnp.where(valid, x, 0)[:, None], jnp.zeros((len(x), 1), jnp.int32)
-    laws, lost = _run(Kernel(State(False), careful), chain, chain.starts[None], times, marks)
-    return Outcome(poisoned(laws, valid[:, None] & chain.is_valid), lost > 0)
+    times = jnp.where(valid, x, 0)[:, None]
+    marks = jnp.zeros((len(x), 1), jnp.int32)
+    kernel = Kernel(PhaseDistribution(discrete=False), wants_fallback())
+    distributions = _results(kernel, chain, chain.starts[None], times, marks)
+    return nan_unless(distributions, valid[:, None] & chain.is_valid)
 
 
-def passing(
+def masked_probability(
     chain: Chain, gaps: Float[Array, "n legs"], masks: Bool[Array, "n legs s"], *, discrete: bool
 ) -> Float[Array, " n"]:
-    """The mass left when the chain runs for each gap in turn, and is masked after each."""
-    kernel, marks = Kernel(Passage(discrete), False), jax.lax.collapse(masks, 1).astype(jnp.int8)
-    return poisoned(_run(kernel, chain, chain.starts[None], gaps, marks)[0][:, 0], chain.is_valid)
+    """The probability that, after each gap in turn, the chain is in a state of that leg's mask."""
+    kernel = Kernel(MaskedProbability(discrete), has_fallback=False)
+    marks = lax.collapse(masks, 1).astype(jnp.int8)
+    values = _results(kernel, chain, chain.starts[None], gaps, marks)
+    return nan_unless(values[:, 0], chain.is_valid)
 
 
-def jumping(
+def log_jump_density(
     chain: Chain,
     gaps: Float[Array, "n legs"],
     sets: Bool[Array, "n legs+1 s"],
     final: Bool[Array, " s"],
     *,
     discrete: bool,
-    careful: bool = True,
-) -> Outcome:
-    """The log density of keeping to each set for its gap, and then jumping to the next.
+) -> Float[Array, " n"]:
+    """The log density of keeping to each set of states for its gap, then jumping to the next.
 
-    No set can be entered again once it is left, and the last of every point is `final`.
+    No set can be entered again once it is left, and the last set of every point is `final`.
     """
-    ends = jnp.vstack([off_diagonal(chain.matrix(discrete)), final.astype(gaps.dtype)])
-    marks = jax.lax.collapse(sets, 1).astype(jnp.int8)
-    values, lost = _run(Kernel(Jumps(discrete), careful), chain, ends, gaps, marks)
-    return Outcome(poisoned(values[:, 0], chain.is_valid), lost > 0)
+    rewards = jnp.vstack([off_diagonal(chain.matrix(discrete)), final.astype(gaps.dtype)])
+    marks = lax.collapse(sets, 1).astype(jnp.int8)
+    values = _results(Kernel(JumpDensity(discrete), wants_fallback()), chain, rewards, gaps, marks)
+    return nan_unless(values[:, 0], chain.is_valid)
 
 
-def _run(kernel: Kernel, chain: Chain, ends: Array, times: Array, marks: Array) -> list[Array]:
-    formula: Formula = kernel.formula
-    inputs = chain.starts, chain.matrix(formula.discrete), ends, times, marks
-    return [result[0] for result in kernel(*(x[None] for x in inputs))]
+def _expectation_or_log(
+    chain: Chain, rewards: Array, x: Array, kind: Array | None, log: Array, discrete: bool
+) -> Array:
+    """`expectation_at` for a traced `log`. Without the fallback, one kernel serves both cases."""
+    expectation = partial(expectation_at, chain, rewards, x, kind, discrete=discrete)
+    if _has_one_phase(chain, discrete) or wants_fallback():
+        return lax.cond(log, partial(expectation, log=True), expectation)
+    values = expectation()
+
+    def logarithms() -> Array:
+        steps = x if discrete else uniformised(chain.jumps)[0] * x
+        lost = underflowed(values / rewards.max(), steps) & (x > 0) & (x < jnp.inf)
+        return nan_unless(jnp.log(values), ~lost)
+
+    return lax.cond(log, logarithms, lambda: values)
 
 
-def _flow(kernel: Kernel, chain: Chain, ends: Array, x: Array, kind: Array) -> tuple[Array, Array]:
-    values, lost = _run(kernel, chain, ends, x[:, None], kind[:, None])
-    return values[:, 0], lost
+def _has_one_phase(chain: Chain, discrete: bool) -> bool:
+    return len(chain.exits) == 1 and not discrete
 
 
-_steady_flow = jax.custom_jvp(_flow, nondiff_argnums=(0,))
+def _results(
+    kernel: Kernel, chain: Chain, rewards: Array, times: Array, marks: Array
+) -> Float[Array, "n width"]:
+    """The kernel's results for a single chain, with NaN for a point that it lost to underflow."""
+    inputs = chain.starts, chain.matrix(kernel.formula.discrete), rewards, times, marks
+    [values] = kernel(*(array[None] for array in inputs))
+    return values[0]
 
 
-@partial(_steady_flow.defjvp, symbolic_zeros=True)
-def _(kernel: Kernel, primals: Any, tangents: Any) -> Any:
-    """The derivative in x is taken by stretching Q, since a flow depends only on Qx.
+def _expectation(kernel: Kernel, chain: Chain, rewards: Array, x: Array, kind: Array) -> Array:
+    return _results(kernel, chain, rewards, x[:, None], kind[:, None])[:, 0]
+
+
+_expectation_with_time_derivative = jax.custom_jvp(_expectation, nondiff_argnums=(0,))
+
+
+@partial(_expectation_with_time_derivative.defjvp, symbolic_zeros=True)
+def _(kernel: Kernel, primals: PyTree, tangents: PyTree) -> PyTree:
+    """The derivative in x is taken by stretching Q, since the result depends only on Qx.
 
     Differentiating the series directly would subtract terms of the size of the fastest rate, and
-    in a stiff model leave few digits of a slope that has the size of the slowest.
+    in a stiff model leave few digits of a derivative that has the size of the slowest.
     """
-    (chain, _, x, _), (leaves, structure) = primals, jax.tree.flatten(primals)
+    chain, _, x, _ = primals
+    d_chain, d_rewards, dx, _ = tangents
+    leaves, structure = jax.tree.flatten(primals)
 
-    def along(*changes: Any) -> Any:
-        moving = [not isinstance(change, SymbolicZero | None) for change in changes]
+    def jvp(*tangents: Array | SymbolicZero | None) -> PyTree:
+        varied = [not isinstance(tangent, SymbolicZero | None) for tangent in tangents]
+        given = [tangent for tangent in tangents if not isinstance(tangent, SymbolicZero | None)]
+        return jvp_in(
+            lambda inputs: _expectation(kernel, *jax.tree.unflatten(structure, inputs)),
+            leaves,
+            varied,
+            given,
+        )
 
-        def moved(*some: Array) -> Any:
-            return _flow(kernel, *jax.tree.unflatten(structure, substituted(leaves, moving, some)))
-
-        return jax.jvp(moved, tuple(compress(leaves, moving)), tuple(compress(changes, moving)))
-
-    d_chain, d_ends, dx, _ = tangents
     if isinstance(dx, SymbolicZero):
-        return along(*d_chain, d_ends, None, None)
-    far = uniformised(chain.jumps)[0] * x > 1
-    results, (change, no_change) = along(*d_chain, d_ends, jnp.where(far, 0, dx), None)
-    stretch = along(None, chain.jumps, chain.exits, None, None, None)[1][0]
-    return results, (change + jnp.where(far, stretch / jnp.where(far, x, 1), 0) * dx, no_change)
+        return jvp(*d_chain, d_rewards, None, None)
+    is_far = uniformised(chain.jumps)[0] * x > 1
+    values, d_values = jvp(*d_chain, d_rewards, jnp.where(is_far, 0, dx), None)
+    _, by_stretching = jvp(None, chain.jumps, chain.exits, None, None, None)
+    in_time = jnp.where(is_far, by_stretching / jnp.where(is_far, x, 1), 0)
+    return values, d_values + in_time * dx

@@ -1,4 +1,4 @@
-"""Sums and products of small matrices, with the chains of a block side by side on the last axis.
+"""Sums and products of small matrices, with the L chains of a block side by side on the last axis.
 
 Written out term by term, a sum compiles to one vectorised loop over chains and points, which is
 several times faster than a reduction or a batch of library calls. Reversed term by term it would be
@@ -6,98 +6,121 @@ slow again, so each is a primitive whose derivatives are of its own kind.
 """
 
 import operator
+from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters import ad
 from jaxtyping import Array, Float
 
-from .._fusion import primitive_of, stored, stored_if_many
+from .._core.linear import dot
+from .._core.transforms.primitives import (
+    Shape,
+    bilinear_primitive,
+    linear_primitive,
+    materialized,
+    materialized_if_batched,
+)
 
-# The longest sum that is written out: for one chain at many points, and for many chains.
-SHORT, LONG = 12, 32
+Tree = TypeVar("Tree")
+
+# The longest sums that are written out: for one chain at many points, and for many chains. Beyond
+# them a library call is faster, and compiles sooner.
+SHORT_SUM = 12
+LONG_SUM = 32
+# A single chain's product with fewer columns is always a library call.
+_MANY_COLUMNS = 256
 
 
 def product(A: Float[Array, "i k L"], B: Float[Array, "k j L"]) -> Float[Array, "i j L"]:
-    """A B, for each chain."""
-    return _product.bind(A, B)
+    """The matrix product A B, for each chain."""
+    return _product(A, B)
 
 
-def flipped(A: Any) -> Any:
-    """The transpose, for each chain."""
+def transposed(A: Tree) -> Tree:
+    """The transposed matrix, for each chain."""
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), A)
 
 
-def total(values: Array, axis: int = 0) -> Array:
+def sum_along(values: Array, axis: int = 0) -> Array:
     """The sum along an axis."""
-    return _summing.bind(values, axis=axis - values.ndim, size=None)
+    return _sum_or_repeat(values, axis=axis - values.ndim, copies=None)
 
 
-def spread(values: Array, axis: int, size: int) -> Array:
-    """Repeated along a new axis: the transpose of `total`."""
-    return _summing.bind(values, axis=axis - values.ndim - 1, size=size)
+def repeat_along(values: Array, axis: int, copies: int) -> Array:
+    """So many copies along a new axis: the transpose of `sum_along`."""
+    return _sum_or_repeat(values, axis=axis - values.ndim - 1, copies=copies)
 
 
-def largest(values: Array) -> Array:
+def max_of_rows(values: Array) -> Array:
     """The maximum along the first axis."""
-    return values.max(0) if len(values) > LONG else reduce(lax.max, parts(values))
+    return values.max(0) if len(values) > LONG_SUM else reduce(lax.max, unstacked(values))
 
 
-def parts(values: Array, axis: int = 0) -> list[Array]:
+def unstacked(values: Array, axis: int = 0) -> list[Array]:
     """The slices along an axis."""
     return [lax.index_in_dim(values, k, axis, keepdims=False) for k in range(values.shape[axis])]
 
 
 def _multiplied(A: Array, B: Array) -> Array:
-    *_, rows, terms, lanes = A.shape
+    *_, rows, terms, chains = A.shape
     columns = B.shape[-2]
-    if lanes == 1 and (terms > SHORT or columns < 256):
-        A, B = lax.squeeze(A, [-1]), lax.squeeze(B, [-1])
-        return lax.expand_dims(jnp.matmul(A, B, precision=lax.Precision.HIGHEST), [-1])
-    if terms > LONG:
+    if chains == 1 and (terms > SHORT_SUM or columns < _MANY_COLUMNS):
+        return lax.expand_dims(dot(lax.squeeze(A, [-1]), lax.squeeze(B, [-1])), [-1])
+    if terms > LONG_SUM:
         return jnp.einsum("...ikl,...kjl->...ijl", A, B, precision=lax.Precision.HIGHEST)
-    shape = (*A.shape[:-3], rows, columns, lanes)
+    shape = (*A.shape[:-3], rows, columns, chains)
 
     def term(k: int) -> Array:
-        left, right = lax.slice_in_dim(A, k, k + 1, axis=-2), lax.slice_in_dim(B, k, k + 1, axis=-3)
-        return lax.mul(*(lax.broadcast_in_dim(x, shape, range(len(shape))) for x in (left, right)))
+        column = lax.slice_in_dim(A, k, k + 1, axis=-2)
+        row = lax.slice_in_dim(B, k, k + 1, axis=-3)
+        return lax.mul(*(lax.broadcast_in_dim(x, shape, range(len(shape))) for x in (column, row)))
 
     return reduce(lax.add, map(term, range(terms)))
 
 
-def _summed(values: Array, *, axis: int, size: int | None) -> Array:
-    if size is not None:
-        shape = _summed_shape(values.shape, axis, size)
+def _summed_or_repeated(values: Array, *, axis: int, copies: int | None) -> Array:
+    if copies is not None:
+        shape = _changed_shape(values.shape, axis, copies)
         return lax.broadcast_in_dim(lax.expand_dims(values, [axis]), shape, range(len(shape)))
-    if values.shape[axis] <= LONG:
-        return reduce(operator.add, parts(values, axis))
+    if values.shape[axis] <= LONG_SUM:
+        return reduce(operator.add, unstacked(values, axis))
     if axis == -2 and values.shape[-1] == 1:
+        # A sum over one chain's points is fastest as a library call, which needs two columns.
         ones = jnp.ones((values.shape[axis], 2), values.dtype)
-        rows = jnp.matmul(values.reshape(-1, len(ones)), ones, precision=lax.Precision.HIGHEST)
-        return rows[:, 0].reshape(*values.shape[:-2], 1)
+        sums = dot(values.reshape(-1, len(ones)), ones)
+        return sums[:, 0].reshape(*values.shape[:-2], 1)
     return values.sum(axis)
 
 
-def _summed_shape(shape: tuple[int, ...], axis: int, size: int | None) -> tuple[int, ...]:
+def _changed_shape(shape: Shape, axis: int, copies: int | None) -> Shape:
     place = len(shape) + axis
-    if size is None:
+    if copies is None:
         return shape[:place] + shape[place + 1 :]
-    return (*shape[: place + 1], size, *shape[place + 1 :])
+    return (*shape[: place + 1], copies, *shape[place + 1 :])
 
 
-_product = primitive_of("phjax_product", _multiplied, lambda A, B: (*A[:-2], *B[-2:]))
-ad.defbilinear(
-    _product,
-    lambda weights, _, B: product(*stored_if_many((weights, B.swapaxes(-3, -2)))),
-    lambda weights, A, _: product(*stored((A.swapaxes(-3, -2), weights))),
+def _repeated_or_summed(cotangent: Array, shape: Shape, *, axis: int, copies: int | None) -> Array:
+    return _sum_or_repeat(cotangent, axis=axis, copies=shape[axis] if copies is None else None)
+
+
+def _cotangent_of_left(cotangent: Array, B: Array) -> Array:
+    return product(*materialized_if_batched((cotangent, B.swapaxes(-3, -2))))
+
+
+def _cotangent_of_right(cotangent: Array, A: Array) -> Array:
+    return product(*materialized((A.swapaxes(-3, -2), cotangent)))
+
+
+_product = bilinear_primitive(
+    "phjax_product",
+    _multiplied,
+    lambda A, B: (*A[:-2], *B[-2:]),
+    _cotangent_of_left,
+    _cotangent_of_right,
 )
-_summing = primitive_of("phjax_sum", _summed, _summed_shape)
-ad.deflinear2(
-    _summing,
-    lambda weights, values, axis, size: [
-        _summing.bind(weights, axis=axis, size=values.aval.shape[axis] if size is None else None)
-    ],
+_sum_or_repeat: Callable[..., Array] = linear_primitive(
+    "phjax_sum", _summed_or_repeated, _changed_shape, _repeated_or_summed
 )

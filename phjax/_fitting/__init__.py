@@ -1,20 +1,29 @@
-"""From data to a distribution."""
+"""From data to a distribution.
+
+The modules at the top are the entry points, and the list of structures. Each folder imports only
+from those before it:
+
+- `parameters/`: the forms that a model takes while it is being fitted.
+- `diagnostics/`: whether a maximum exists, and what it can be trusted to say.
+- `optimize/`: the problem in standard units, its objective, and the local solvers.
+- `search/`: the best of many local maxima.
+- `refitting/`: a fit as a pure function of its data, and the bootstrap and tests on that.
+- `results/`: the classes that users get, with their reports and standard errors.
+"""
 
 from .from_data import fit, fit_bivariate, fit_discrete
 from .from_density import fit_density
 from .from_moments import match_moments
 from .from_start import fit_em, fit_mle
-from .likelihood import em_step, expected_statistics, log_likelihood
+from .inside_jax import refit
+from .parameters.unconstrained import unconstrain
 from .regression import fit_regression
-from .regression_result import RegressionFit
-from .result import Fit
-from .unconstrained import unconstrain
+from .results.fit import Fit
+from .results.regression_fit import RegressionFit
 
 __all__ = [
     "Fit",
     "RegressionFit",
-    "em_step",
-    "expected_statistics",
     "fit",
     "fit_bivariate",
     "fit_density",
@@ -22,7 +31,7 @@ __all__ = [
     "fit_em",
     "fit_mle",
     "fit_regression",
-    "log_likelihood",
     "match_moments",
+    "refit",
     "unconstrain",
 ]

@@ -1,27 +1,26 @@
-"""Fit with no starting point."""
+"""Fit with no starting point: a search for each order and tail, and the choice among them."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import product
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._data import Observations, Rows, as_observations
+from .._core.inputs import Numbers, as_phase_count, as_whole_number, require_concrete
+from .._core.platform import device_for
+from .._core.progress import progress_bar
+from .._data import Observations, Rows, as_observations, given_rows
 from .._distributions import DiscretePhaseType, MultivariatePhaseType, PhaseType
-from .._inputs import Numbers, phase_count, require_concrete, whole
-from .._progress import progress_bar
-from .._warnings import warn
-from . import candidates, cautions
-from .candidates import Candidate
-from .clock_search import TAILS, require_tail
-from .family import Family
-from .likelihood import describe
-from .moves import Move
-from .problem import Problem, prepared
-from .result import Fit, announced, fit_of
-from .search import best_run
-from .starts import AnyStarts, PairStarts, generator, starts_for
+from .._likelihood import Family
+from .._likelihood.api import describe
+from .choice import Choice
+from .optimize.problem import Problem, prepare_rows, work_of
+from .parameters.specification import Specification
+from .results.assembly import make_fit, warn_unless_converged
+from .results.fit import Fit
+from .search.search import search, univariate_starts
+from .search.starts import BivariateStarts, random_generator
 from .structures import STRUCTURES, require_structure
 
 
@@ -55,12 +54,8 @@ def fit(
         2.000 1.333 True
     """
     require_structure(structure, (None, *STRUCTURES))
-    if isinstance(tail, str) or not isinstance(tail, Iterable):
-        tail = TAILS if tail == "auto" else [tail]
-    tails = tuple(dict.fromkeys(require_tail(one, ", several, or 'auto'") for one in tail))
-    if not tails:
-        raise ValueError("`tail` is empty. Pass `None`, a clock, or several to choose from.")
-    return _choose(data, Family(PhaseType), phases, tails, structure, key, criterion, progress)
+    choice = Choice.of(phases, tail, criterion)
+    return _fit_best(data, Family(PhaseType), choice, structure, key, progress)
 
 
 def fit_discrete(
@@ -75,8 +70,8 @@ def fit_discrete(
 
     For a table of counts, pass `Observations(counts, weights=frequencies)`.
     """
-    family = Family(DiscretePhaseType)
-    return _choose(data, family, phases, (None,), "general", key, criterion, progress)
+    choice = Choice.of(phases, None, criterion)
+    return _fit_best(data, Family(DiscretePhaseType), choice, "general", key, progress)
 
 
 def fit_bivariate(
@@ -94,23 +89,92 @@ def fit_bivariate(
         key: For other random starts than the default, which are always the same.
         progress: Whether to show a bar, on a terminal or in a notebook.
     """
+    sizes = _as_block_sizes(phases)
+    _require_exact_pairs(pairs)
+    # The first component runs in all blocks but the last, and the second in all but the middle one.
+    block_of_phase = np.repeat(np.arange(3), sizes)
+    sets = tuple(tuple((block_of_phase != block).tolist()) for block in (2, 1))
+    family = Family(MultivariatePhaseType, sets)
+    given = _as_rows(pairs, family, "pairs")
+    problem = Problem.of(prepare_rows(given, family), family, Specification())
+    _require_needed_blocks(problem.data.lower, sizes)
+    starts = BivariateStarts(random_generator(key), sizes, problem.coarse_rows)
+    work = work_of(problem.rows, sum(sizes))
+    with device_for(work, pairs), progress_bar(None, "Fitting", progress) as bar:
+        result = make_fit(search(problem, starts, "general", bar.update), given)
+    warn_unless_converged(result)
+    return result
+
+
+def _fit_best(
+    data: Observations | Numbers,
+    family: Family,
+    choice: Choice,
+    structure: str | None,
+    key: PRNGKeyArray | None,
+    progress: bool,
+) -> Fit:
+    """Search every order with every tail, and return the fit that the criterion prefers."""
+    given = _as_rows(data, family, "data")
+    rows = prepare_rows(given, family)
+    choice.warn_of_weights(rows)
+
+    problems = [Problem.of(rows, family, Specification(tail)) for tail in choice.tails]
+    fits = []
+    candidates = []
+    work = work_of(rows, max(choice.orders))
+    with device_for(work, data), progress_bar(None, "Fitting", progress) as bar:
+        for order, problem in product(choice.orders, problems):
+            starts = univariate_starts(problem, order, key)
+            result = make_fit(search(problem, starts, structure, bar.update), given)
+            collapses = not result.converged and result._collapses
+            candidates.append(result._as_candidate(order, collapses))
+            fits.append(result)
+
+    best = fits[choice.best(candidates, [each.converged for each in fits], rows)]
+    warn_unless_converged(best)
+    return replace(
+        best,
+        comparison=choice.comparison(candidates),
+        candidates=tuple(candidates),
+        _criterion=choice.criterion,
+    )
+
+
+def _as_rows(data: Observations | Numbers, family: Family, name: str) -> Rows:
+    """The `given_rows` of the argument `name`."""
+    require_concrete(**{name: data})
+    observations = as_observations(data, name)
+    family.require_suited(observations, name)
+    return given_rows(observations, family.discrete)
+
+
+def _as_block_sizes(phases: Sequence[int]) -> tuple[int, ...]:
+    """The argument `phases` of `fit_bivariate`, as three whole numbers."""
     if np.shape(phases) != (3,):
         raise ValueError(
             f"`phases` is {phases!r}, but it must be three numbers: (both running, first only, "
             "second only)."
         )
-    sizes = tuple(whole(size, "phases", least=0) for size in phases)
-    phase_count(sum(sizes))
-    blocks = np.repeat(np.arange(3), sizes)
-    sets = tuple(tuple((blocks != other).tolist()) for other in (2, 1))
-    if isinstance(pairs, list | tuple) and any(isinstance(part, Observations) for part in pairs):
-        raise ValueError(_ONLY_EXACT)
-    if isinstance(pairs, Observations) and pairs.x.ndim == 1 and pairs._tails:
-        raise ValueError(_ONLY_EXACT)
-    family = Family(MultivariatePhaseType, sets)
-    problem = Problem.of(_rows(pairs, family, "pairs"), family, Move())
+    sizes = tuple(as_whole_number(size, "phases", least=0) for size in phases)
+    as_phase_count(sum(sizes))
+    return sizes
 
-    points = problem.data.lower
+
+def _require_exact_pairs(pairs: Observations | Numbers) -> None:
+    """Refuse the two ways in which a user may try to pass censored pairs."""
+    parts = pairs if isinstance(pairs, list | tuple) else ()
+    by_component = any(isinstance(part, Observations) for part in parts)
+    one_censored = isinstance(pairs, Observations) and pairs.x.ndim == 1 and pairs._tails
+    if by_component or one_censored:
+        raise ValueError(
+            "`pairs` cannot be censored or truncated. Pass exact values of shape (rows, 2), or fit "
+            "one component at a time with `fit`."
+        )
+
+
+def _require_needed_blocks(points: np.ndarray, sizes: tuple[int, ...]) -> None:
+    """Refuse pairs that need a block which has no phases."""
     first, second = points.T
     needs = {
         "both run": (first > 0) & (second > 0),
@@ -124,60 +188,3 @@ def fit_bivariate(
                 f"`pairs` has the pattern {describe(example)}, as in {example}, which "
                 f"needs a phase in which {which}. `phases` is {sizes}: raise that number to 1."
             )
-    with progress_bar(None, "Fitting", progress) as bar:
-        starts = PairStarts(generator(key), sizes, problem.summaries[0])
-        return announced(_best_fit(problem, starts, "general", bar.update))
-
-
-_ONLY_EXACT = (
-    "`pairs` cannot be censored or truncated. Pass exact values of shape (rows, 2), or fit one "
-    "component at a time with `fit`."
-)
-
-
-def _choose(
-    data: Any,
-    family: Family,
-    phases: Any,
-    tails: tuple[str | None, ...],
-    structure: str | None,
-    key: Any,
-    criterion: str,
-    show: bool,
-) -> Fit:
-    if criterion not in ("aic", "bic"):
-        raise ValueError(f"`criterion` is {criterion!r}, but it must be 'aic' or 'bic'.")
-    several = isinstance(phases, Iterable) and getattr(phases, "ndim", 1) > 0
-    orders = sorted({phase_count(order) for order in (phases if several else [phases])})
-    if not orders:
-        raise ValueError("`phases` is empty. Pass a number of phases, or several to choose from.")
-    rows = _rows(data, family, "data")
-    if len(orders) * len(tails) > 1 and (caution := cautions.of_weights(rows)):
-        warn(caution)
-    problems = [Problem.of(rows, family, Move(tail)) for tail in tails]
-    with progress_bar(None, "Fitting", show) as bar:
-        fits = [
-            (order, _best_fit(problem, starts_for(problem, order, key), structure, bar.update))
-            for order in orders
-            for problem in problems
-        ]
-    tried = tuple(Candidate(p, f.distribution, f.log_likelihood, f.aic, f.bic) for p, f in fits)
-    chosen = candidates.best(tried, criterion)
-    winners = (candidates.best([c for c in tried if c.phases == p], criterion) for p in orders)
-    table = tuple((c.phases, c.log_likelihood, c.aic, c.bic) for c in winners if several)
-    if caution := candidates.of_rivals(tried, criterion, rows):
-        warn(caution)
-    fit = next(fit for one, (_, fit) in zip(tried, fits, strict=True) if one is chosen)
-    return announced(replace(fit, comparison=table, candidates=tried, _criterion=criterion))
-
-
-def _best_fit(problem: Problem, starts: AnyStarts, structure: str | None, advance: Any) -> Fit:
-    run, table, found = best_run(problem, starts, structure, advance)
-    return fit_of(problem, run, table, table > 0, found)
-
-
-def _rows(data: Any, family: Family, name: str) -> Rows:
-    require_concrete(**{name: data})
-    data = as_observations(data, name)
-    family.require_suited(data, name)
-    return prepared(data, family)

@@ -1,21 +1,43 @@
-"""Approximate a given density, by turning it into weighted points."""
+"""Approximate a given density, by fitting the nodes of a quadrature rule as weighted data.
+
+Maximising the likelihood of those minimises the Kullback-Leibler divergence: Asmussen, Nerman and
+Olsson (1996), "Fitting phase-type distributions via the EM algorithm".
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
+from .._core.inputs import as_phase_count
 from .._data import Observations
-from .._inputs import phase_count
 from .from_data import fit
-from .result import Fit
+from .results.fit import Fit
 
+# A user's density, of an array or of one number at a time.
+Density = Callable[[Any], ArrayLike]
+
+# Few nodes to a panel, since the panels adapt and every node becomes a row of data.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# The log of 1e30: the range in which mass is looked for.
+_LOG_RANGE = 69
+# The numbers of panels to begin with. A narrow peak can slip between the nodes of the first.
+_INITIAL_PANELS = (1_000, 100_000)
+# A density may miss an integral of 1 by this, as one with rounded constants does.
+_MASS_TOLERANCE = 1e-4
+# The error in the mass of one panel, well below the tolerance of the fit.
+_PANEL_TOLERANCE = 1e-11
+# Each end loses this mass. Nodes further out would make the rates stiff, and change nothing.
+_NEGLECTED_TAIL = 1e-10
+# After so many halvings, a panel is about as narrow as the rounding of log x.
+_MAX_DEPTH = 39
+# A bound on the panels times their depth, which ends the halving of a noisy density.
+_MAX_WORK = 10**5
 
 
 def fit_density(
-    pdf: Callable[[Any], Any],
+    pdf: Density,
     phases: int,
     *,
     structure: str | None = None,
@@ -36,11 +58,11 @@ def fit_density(
     """
     if not callable(pdf):
         raise ValueError(f"`pdf` is a {type(pdf).__name__}, but it must be a function of x.")
-    phases = phase_count(phases)
-    # A narrow peak can slip between the first nodes, so missing mass calls for finer ones.
-    for panels in (1_000, 100_000):
-        x, masses = _quadrature(pdf, np.linspace(-69, 69, panels + 1))
-        if abs(masses.sum() - 1) < 1e-4:
+    phases = as_phase_count(phases)
+    for panels in _INITIAL_PANELS:
+        edges = np.linspace(-_LOG_RANGE, _LOG_RANGE, panels + 1)
+        x, masses = _trim_tails(*_adaptive_quadrature(pdf, edges))
+        if abs(masses.sum() - 1) < _MASS_TOLERANCE:
             data = Observations(x, weights=masses / masses.sum())
             return fit(data, phases, structure=structure, key=key, progress=progress)
     raise ValueError(
@@ -49,53 +71,82 @@ def fit_density(
     )
 
 
-def _quadrature(pdf: Callable[[Any], Any], edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and masses in log x. A panel is halved until halving changes nothing."""
+def _adaptive_quadrature(pdf: Density, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes x and their masses under `pdf`, from equal panels in log x with these `edges`.
 
-    def rule(low: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-        x = np.exp(low[:, None] + width * (_NODES + 1) / 2)
-        return x, width / 2 * _WEIGHTS * x * _values(pdf, x.ravel()).reshape(x.shape)
-
-    low, width, nodes, masses = edges[:-1], edges[1] - edges[0], [], []
-    for depth in range(40):
-        x, whole = rule(low, width)
-        halves = rule(low, width / 2)[1] + rule(low + width / 2, width / 2)[1]
-        # A jump close to an edge hides from both rules, but not from the values at the edges.
-        edge = np.exp(np.column_stack([low, low + width]))
-        ends = _values(pdf, edge.ravel()).reshape(edge.shape) * edge * width
-        outer = whole[:, [0, -1]] * 2 / _WEIGHTS[0]
-        rough = np.abs(whole.sum(-1) - halves.sum(-1)) > 1e-11
-        rough |= ((ends == 0) != (outer == 0)).any(-1) & ((ends + outer).max(-1) > 1e-11)
-        rough &= depth < 39 and len(low) * depth < 10**5
-        nodes.append(x[~rough].ravel())
-        masses.append(whole[~rough].ravel())
-        low, width = np.concatenate([low[rough], low[rough] + width / 2]), width / 2
-        if not len(low):
+    A panel is halved until that no longer changes its mass.
+    """
+    left_edges = edges[:-1]
+    width = edges[1] - edges[0]
+    all_nodes = []
+    all_masses = []
+    for depth in range(_MAX_DEPTH + 1):
+        nodes, masses = _gauss_legendre(pdf, left_edges, width)
+        halve = _is_inexact(pdf, left_edges, width, masses)
+        halve &= depth < _MAX_DEPTH and len(left_edges) * depth < _MAX_WORK
+        all_nodes.append(nodes[~halve].ravel())
+        all_masses.append(masses[~halve].ravel())
+        if not halve.any():
             break
-    x, mass = np.concatenate(nodes), np.concatenate(masses)
+        width = width / 2
+        left_edges = np.concatenate([left_edges[halve], left_edges[halve] + width])
+    return np.concatenate(all_nodes), np.concatenate(all_masses)
+
+
+def _gauss_legendre(
+    pdf: Density, left_edges: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes x and the masses of some panels in log x, each of shape (panels, 4)."""
+    x = np.exp(left_edges[:, None] + width * (_NODES + 1) / 2)
+    return x, width / 2 * _WEIGHTS * x * _evaluate(pdf, x)
+
+
+def _is_inexact(
+    pdf: Density, left_edges: np.ndarray, width: float, masses: np.ndarray
+) -> np.ndarray:
+    """For each panel, whether its `masses` are shown wrong by its halves or by its edges."""
+    _, first_half = _gauss_legendre(pdf, left_edges, width / 2)
+    _, second_half = _gauss_legendre(pdf, left_edges + width / 2, width / 2)
+    differs = np.abs(masses.sum(-1) - (first_half + second_half).sum(-1)) > _PANEL_TOLERANCE
+    # Where the support ends close to an edge, both rules miss that. These are the masses that the
+    # panel would have at the density of its edges, and at that of its outer nodes.
+    edges = np.exp(np.column_stack([left_edges, left_edges + width]))
+    by_edges = _evaluate(pdf, edges) * edges * width
+    by_outer_nodes = masses[:, [0, -1]] * 2 / _WEIGHTS[0]
+    support_ends = ((by_edges == 0) != (by_outer_nodes == 0)).any(-1)
+    matters = (by_edges + by_outer_nodes).max(-1) > _PANEL_TOLERANCE
+    return differs | (support_ends & matters)
+
+
+def _trim_tails(x: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rising nodes and their masses, without those of no mass and those far out."""
     order = np.argsort(x)
-    x, mass = x[order], mass[order]
-    inside = (np.cumsum(mass) > 1e-10) & (np.cumsum(mass[::-1])[::-1] > 1e-10) & (mass > 0)
-    return x[inside], mass[inside]
+    x = x[order]
+    masses = masses[order]
+    below = np.cumsum(masses)
+    above = np.cumsum(masses[::-1])[::-1]
+    kept = (below > _NEGLECTED_TAIL) & (above > _NEGLECTED_TAIL) & (masses > 0)
+    return x[kept], masses[kept]
 
 
-def _values(pdf: Callable[[Any], Any], x: np.ndarray) -> np.ndarray:
-    """The density at each x. Far out a formula may overflow to NaN, which counts as zero."""
+def _evaluate(pdf: Density, points: np.ndarray) -> np.ndarray:
+    """The density at points of any shape. Far out a formula may overflow, which counts as zero."""
 
-    def one(point: float) -> float:
+    def at_one_point(point: float) -> float:
         try:
-            return float(pdf(point))
+            return float(np.asarray(pdf(point)))
         except OverflowError:
             return 0.0
 
+    x = points.ravel()
     with np.errstate(all="ignore"):
         try:
             values = np.broadcast_to(np.asarray(pdf(x), float), x.shape)
         except (TypeError, ValueError):  # a function of one number at a time
-            values = np.array([one(point) for point in x.tolist()])
+            values = np.array([at_one_point(point) for point in x.tolist()])
     if (values < 0).any():
-        where = (values < 0).argmax()
+        first = (values < 0).argmax()
         raise ValueError(
-            f"`pdf` is {values[where]} at {x[where]}, but a density cannot be negative."
+            f"`pdf` is {values[first]} at {x[first]}, but a density cannot be negative."
         )
-    return np.where(np.isfinite(values), values, 0)
+    return np.where(np.isfinite(values), values, 0).reshape(points.shape)

@@ -1,18 +1,30 @@
-"""Fit from a given distribution, by EM or by gradients."""
+"""Fit from a given distribution, by EM or by gradients. There is one run, and no search."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from .._data import Observations
-from .._inputs import Numbers, as_float, positive, require_concrete, whole
-from .._progress import progress_bar
-from .driver import MAX_STEPS, TOLERANCE, Driver, Run
-from .family import Family, require_law
-from .likelihood import Distribution, matched, require_possible
-from .moves import Move
-from .optax_solver import optax_solver
-from .problem import Problem, prepared
-from .result import Fit, announced, fit_of
-from .solvers import EM, LBFGS, Solver
+from .._core.inputs import Numbers, as_float, as_whole_number, require_concrete, require_positive
+from .._core.platform import device_for
+from .._core.progress import progress_bar
+from .._data import Observations, Rows, given_rows
+from .._likelihood import Family, require_law
+from .._likelihood.api import matched, require_possible
+from .._likelihood.model import Distribution
+from .diagnostics.fitted_law import FittedLaw
+from .optimize.driver import Driver, Run
+from .optimize.em import EM
+from .optimize.lbfgs import LBFGS
+from .optimize.optax_solver import optax_solver
+from .optimize.problem import Problem, prepare_rows, work_of
+from .optimize.solver import Solver
+from .optimize.stopping import MAX_STEPS, TOLERANCE
+from .parameters.clock_coordinates import interior_coordinates
+from .parameters.laws import tail_of
+from .parameters.point import join_vector
+from .parameters.specification import Specification
+from .results.assembly import make_fit, warn_unless_converged
+from .results.fit import Fit
+from .search.search import Maximum
 
 if TYPE_CHECKING:
     import optax
@@ -60,24 +72,54 @@ def fit_mle(
 
 
 def _fit_from(
-    data: Any, initial: Any, solver: Solver, steps: int, tolerance: float, show: bool
+    data: Observations | Numbers,
+    initial: Distribution,
+    solver: Solver,
+    max_steps: int,
+    tolerance: float,
+    progress: bool,
 ) -> Fit:
+    """Check the arguments, and run `solver` from `initial` until it converges."""
     require_concrete(data=data, initial=initial)
-    model, data = matched(require_law(initial, "initial"), data)
-    if model.batch_shape:
-        raise ValueError(f"`initial` has batch shape {model.batch_shape}. Pass one distribution.")
-    steps = whole(steps, "max_steps", least=0)
-    tolerance = float(positive(as_float(tolerance, "tolerance"), "tolerance"))
+    law, observations = matched(require_law(initial, "initial"), data)
+    if law.batch_shape:
+        raise ValueError(f"`initial` has batch shape {law.batch_shape}. Pass one distribution.")
+    max_steps = as_whole_number(max_steps, "max_steps", least=0)
+    tolerance = float(require_positive(as_float(tolerance, "tolerance"), "tolerance"))
 
-    family, move = Family.of(model), Move(getattr(model, "tail", None), None, solver is not EM)
-    problem = Problem.of(prepared(data, family), family, move)
-    table, extras = problem.coordinates(model)
-    if move.tail == "lognormal" and move.fits_clock:
-        extras[1] = max(extras[1], 1e-5)  # A power of exactly 1 has no gradient to leave by.
-    start, fastest = problem.point(table, None, extras), problem.fastest_rate(model.phases)
-    objective = problem.objective(problem.rows, max(fastest, table[1:].sum(-1).max()))
-    with progress_bar(None, "EM" if solver is EM else "Gradients", show) as bar:
-        run = Driver(objective, tolerance, bar.update).converge(solver, Run(start), steps)
+    specification = Specification(tail_of(law), fits_clock=solver is not EM)
+    given = given_rows(observations, law._base._discrete)
+    problem = _problem_around(law, given, specification)
+    table, given_clock = problem.coordinates(law)
+    clock = given_clock
+    if specification.has_free_clock:
+        clock = interior_coordinates(specification.clock_type, given_clock)
+    start = problem.point(table, auxiliary=clock)
+    # The bound on the rates must not change the start itself.
+    max_rate = max(problem.max_rate(law.phases), table[1:].sum(-1).max())
+    device = device_for(work_of(problem.rows, law.phases), data, initial)
+    with device, progress_bar(None, "EM" if solver is EM else "Gradients", progress) as bar:
+        objective = problem.objective(problem.rows, max_rate)
+        driver = Driver(problem, objective, tolerance, bar.update)
+        run = driver.converge(solver, Run(start), max_steps)
     if not run.history:
-        require_possible(model, data)
-    return announced(fit_of(problem, run, objective.table(run.point), start.roots > 0, "given"))
+        require_possible(law, observations)
+
+    table = objective.table(run.point)
+    if specification.has_clock:
+        clock = problem.with_given_unit(table, run.point.auxiliary, given_clock[0])
+        vector = join_vector(run.point.roots, clock)
+        run = replace(run, point=run.point._replace(vector=vector))
+    result = make_fit(Maximum(problem, run, table), given, is_free=start.roots > 0)
+    warn_unless_converged(result)
+    return result
+
+
+def _problem_around(law: Distribution, given: Rows, specification: Specification) -> Problem:
+    """The problem of fitting from `law`, in a unit that will do however steep its clock gets."""
+    family = Family.of(law)
+    rows = prepare_rows(given, family)
+    unit = None
+    if specification.has_free_clock and not rows.is_zero.all():
+        unit = FittedLaw(law, rows).median_bound()
+    return Problem.of(rows, family, specification, unit)

@@ -1,41 +1,57 @@
-"""Fit a law that depends on covariates."""
+"""Fit a law that depends on covariates.
 
+The effect "time" is the accelerated failure time model. For the other two see Albrecher, Bladt,
+Bladt and Yslas (2022), "Mortality modeling and regression with matrix distributions", and Bladt and
+Yslas (2023), "Phase-type mixture-of-experts regression for loss severities".
+"""
+
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from itertools import product
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._data import Observations, as_observations
-from .._data.covariates import columns_of, encoded, names_of, require_independent
+from .._core.inputs import Numbers, require_concrete
+from .._core.platform import device_for
+from .._core.progress import progress_bar
+from .._core.warnings import warn
+from .._data import Observations, Rows, as_observations, given_rows
+from .._data.alignment import indexes_of, warn_if_reordered
+from .._data.collinearity import require_independent
+from .._data.covariates import Column, as_offset, columns_of, encoded, names_of
+from .._data.observations import indexes_of_data
 from .._distributions import PhaseType
-from .._inputs import Numbers, phase_count, require_concrete
-from .._progress import progress_bar
-from .._warnings import warn
-from .clock_search import require_tail
-from .driver import Run
-from .family import Family, table_of
-from .moves import EFFECTS, Move
-from .objective import Point
-from .problem import Problem, prepared
-from .regression_result import RegressionFit, coefficients_of
-from .result import fit_of
-from .search import best_run
-from .standard_errors import standard_error
-from .starts import reordered, starts_for
-from .structures import STRUCTURES, pattern, require_structure
+from .._likelihood import Family
+from .choice import Choice
+from .diagnostics.no_maximum import collapses
+from .optimize.driver import Progress
+from .optimize.problem import Parameters, Problem, prepare_rows, work_of
+from .parameters.clock_coordinates import COORDINATES
+from .parameters.point import Point
+from .parameters.specification import EFFECTS, Specification
+from .parameters.tables import allowed_entries, select_phases
+from .results.assembly import make_fit
+from .results.fit import Fit
+from .results.prediction import at_offset
+from .results.regression_fit import RegressionFit, reported_coefficients
+from .results.standard_errors import standard_error
+from .search.search import Maximum, search, univariate_starts
+from .structures import STRUCTURES, require_structure
 
 
 def fit_regression(
     data: Observations | Numbers,
-    covariates: Any,
-    phases: int,
+    covariates: object,
+    phases: int | Iterable[int],
     *,
-    tail: str | None = None,
+    tail: str | Iterable[str | None] | None = None,
     effect: str = "time",
+    offset: Numbers | None = None,
     structure: str | None = None,
     key: PRNGKeyArray | None = None,
+    criterion: str = "bic",
     progress: bool = True,
 ) -> RegressionFit:
     """The maximum-likelihood law of each row, given its covariates w. It needs no start.
@@ -44,14 +60,18 @@ def fit_regression(
         data: Exact values, or `Observations` of any kind.
         covariates: An array (rows, k), a mapping of columns or a data frame, with no intercept. A
             text or categorical column becomes indicators named `column[level]`, against its first
-            level: in sorted order for text, and in their own order for categories.
-        phases: The number of phases.
-        tail: A clock of `InhomogeneousPhaseType`, or `None` for a plain `PhaseType`.
+            level: in their own order for pandas categories, an ordered Arrow dictionary or a polars
+            `Enum`, and otherwise sorted. Rows are paired with `data` by position.
+        phases: The number of phases, or several numbers to choose from.
+        tail: As for `fit`: `None`, a clock, several to choose from, or "auto".
         effect: "time" scales the variable by exp(w . b), and "intensity" every rate of the chain.
             "start" makes `pi` a multinomial logit against the first phase, with the phases in the
             rising order of their mean time to absorption.
+        offset: A scalar or a column that is added to w . b, such as the log of an exposure. The
+            effect "start" takes none.
         structure: As for `fit`.
         key: For other random starts than the default, which are always the same.
+        criterion: "aic" or "bic": how to choose among several orders or tails.
         progress: Whether to show a bar, on a terminal or in a notebook.
 
     Example:
@@ -59,57 +79,93 @@ def fit_regression(
         >>> print(fit.names, f"{fit.predict({'site': 'b'}).mean()[0]:.3f}")
         ('site[b]',) 6.000
     """
-    require_concrete(data=data, covariates=covariates)
+    require_concrete(data=data, covariates=covariates, offset=offset)
     require_structure(structure, (None, *STRUCTURES))
-    phases, family = phase_count(phases), Family(PhaseType)
-    _require_effect(effect, phases, structure)
-    move, data = Move(require_tail(tail), effect), as_observations(data)
-    family.require_suited(data, "data")
-    columns = columns_of(covariates)
-    numbers = encoded(covariates, columns)
-    if len(numbers) != len(data):
-        raise ValueError(
-            f"`covariates` has {len(numbers)} rows, but `data` has {len(data)}. Pass one row of "
-            "covariates for each observation."
-        )
-    rows = prepared(data, family, numbers)
+    choice = Choice.of(phases, tail, criterion)
+    _require_effect(effect, min(choice.orders), structure, offset is not None)
+    family = Family(PhaseType)
+    given, columns, mean_offset = _as_rows(data, covariates, offset, family)
+    rows = prepare_rows(given, family)
     require_independent(rows.covariates, rows.weights, names_of(columns))
+    choice.warn_of_weights(rows)
 
-    problem = Problem.of(rows, family, move)
-    with progress_bar(None, "Fitting", progress) as bar:
-        run, table, found = best_run(
-            problem, starts_for(problem, phases, key), structure, bar.update
-        )
-    free = table > 0
-    if effect == "start":
-        (run, table), found = _by_mean_time(run, table), structure or "general"
-        free = table_of(pattern(found, phases))
-        free[0, -1] = table[0, -1] > 0
-    fit = fit_of(problem, run, table, free, found)
-    if not fit.converged:
-        warn(f"The fit has not converged after {fit.steps} steps. Use fewer phases or covariates.")
-    point = Point.of(table, run.point.ties, run.point.extras)
-    errors = standard_error(lambda at: coefficients_of(at, effect), problem, point, robust=False)
-    coefficients = coefficients_of(problem.parameters(table, point.extras), effect)
-    return RegressionFit(
+    problems = [Problem.of(rows, family, Specification(each, effect)) for each in choice.tails]
+    tried = []
+    candidates = []
+    with device_for(work_of(rows, max(choice.orders)), data):
+        with progress_bar(None, "Fitting", progress) as bar:
+            for order, problem in product(choice.orders, problems):
+                maximum, fit = _fit_one(problem, order, structure, key, given, bar.update)
+                tried.append((maximum, fit))
+                candidates.append(fit._as_candidate(order, _collapses(maximum, fit)))
+        best = choice.best(candidates, [fit.converged for _, fit in tried], rows)
+        maximum, fit = tried[best]
+        coefficients, errors = _coefficients_and_errors(maximum, fit, effect)
+
+    if mean_offset is not None:
+        candidates = [
+            replace(each, distribution=at_offset(each.distribution, effect, -mean_offset))
+            for each in candidates
+        ]
+    problem = maximum.problem
+    result = RegressionFit(
         coefficients=jax.device_put(coefficients.astype(problem.dtype)),
         standard_errors=jax.device_put(errors),
-        baseline=fit.distribution,
+        baseline=candidates[best].distribution,
         log_likelihood=fit.log_likelihood,
-        converged=fit.converged,
+        converged=fit.converged and not _is_separated(problem, errors),
         parameters=fit.parameters,
         effect=effect,
-        structure=found,
+        structure=fit.structure,
         _center=problem.center,
         _columns=columns,
         _rows=rows,
         _ties=fit._ties,
+        comparison=choice.comparison(candidates),
+        candidates=tuple(candidates),
+        _criterion=criterion,
+        _given_rows=given,
+        _mean_offset=mean_offset,
     )
+    if not result.converged:
+        cause = result._no_maximum_note() or result._undetermined_note()
+        remedy = "Its standard errors are rough. Use fewer phases or covariates."
+        warn(f"The fit has not converged after {fit.steps} steps. {cause or remedy}")
+    return result
 
 
-def _require_effect(effect: Any, phases: int, structure: str | None) -> None:
+def _fit_one(
+    problem: Problem,
+    phases: int,
+    structure: str | None,
+    key: PRNGKeyArray | None,
+    given: Rows,
+    progress: Progress,
+) -> tuple[Maximum, Fit]:
+    """The maximum for one order and one tail, and the `Fit` of its baseline."""
+    maximum = search(problem, univariate_starts(problem, phases, key), structure, progress)
+    is_free = maximum.table > 0
+    if problem.specification.effect == "start":
+        maximum = _sort_phases(maximum, structure or "general")
+        is_free = allowed_entries(maximum.run.structure, phases)
+        is_free[0, -1] = maximum.table[0, -1] > 0  # the atom
+    return maximum, make_fit(maximum, given, is_free)
+
+
+def _collapses(maximum: Maximum, fit: Fit) -> bool:
+    problem, run, table = maximum
+    return not fit.converged and collapses(problem.fitted_law(table, run.point.auxiliary))
+
+
+def _require_effect(effect: object, phases: int, structure: str | None, has_offset: bool) -> None:
+    """Refuse an unknown effect, and one that such a chain cannot have."""
     if not isinstance(effect, str) or effect not in EFFECTS:
-        raise ValueError(f"`effect` is {effect!r}, but it must be one of {EFFECTS}.")
+        raise ValueError(f"`effect` is {effect!r}, but it must be one of {tuple(EFFECTS)}.")
+    if effect == "start" and has_offset:
+        raise ValueError(
+            "`offset` is given, but `effect='start'` has a w . b for each phase, and none to add "
+            "it to. Take 'time' or 'intensity', or make it a covariate."
+        )
     if effect == "start" and phases == 1:
         raise ValueError("`effect='start'` chooses among phases, so `phases` must be 2 or more.")
     if effect == "start" and structure in ("coxian", "hyper_erlang"):
@@ -119,11 +175,79 @@ def _require_effect(effect: Any, phases: int, structure: str | None) -> None:
         )
 
 
-def _by_mean_time(run: Run, table: np.ndarray) -> tuple[Run, np.ndarray]:
-    """The same model, with its phases in the rising order of their mean time to absorption."""
+def _as_rows(
+    data: Observations | Numbers, covariates: object, offset: Numbers | None, family: Family
+) -> tuple[Rows, tuple[Column, ...], float | None]:
+    """The `given_rows` with covariates as numbers, what each covariate was, and the mean offset.
+
+    The offsets of the rows have that mean taken off, which keeps the rates near their unit.
+    """
+    indexes = indexes_of_data(data)
+    observations = as_observations(data)
+    family.require_suited(observations, "data")
+    columns = columns_of(covariates)
+    numbers = encoded(covariates, columns, indexes)
+    if len(numbers) != len(observations):
+        raise ValueError(
+            f"`covariates` has {len(numbers)} rows, but `data` has {len(observations)}. Pass one "
+            "row of covariates for each observation."
+        )
+    rows = replace(given_rows(observations), covariates=np.asarray(numbers))
+    if offset is None:
+        return rows, columns, None
+    warn_if_reordered(indexes_of({"offset": offset}), indexes)
+    offsets = np.broadcast_to(as_offset(offset, len(rows)), len(rows))
+    mean = float(np.average(offsets, weights=rows.weights))
+    return replace(rows, offset=offsets - mean), columns, mean
+
+
+def _sort_phases(maximum: Maximum, structure: str) -> Maximum:
+    """The same model of the effect "start", in the rising order of the mean time to absorption.
+
+    The result is labelled with `structure`, since the order may break a narrower one.
+    """
+    problem, run, table = maximum
     rates = table[1:].sum(-1)
-    staying = np.eye(len(rates)) - table[1:, :-1] / rates[:, None] * (1 - 1e-15)
-    order = np.argsort(np.linalg.solve(staying, 1 / rates), kind="stable")
-    table, extras = reordered(table, order), run.point.extras
-    extras = np.append(extras[:2], extras[2:].reshape(-1, len(order))[:, order])
-    return replace(run, point=Point.of(table, run.point.ties, extras)), table
+    # A little less than the chances of the jumps, so that phases with no way out have a solution.
+    jump_chances = table[1:, :-1] / rates[:, None] * (1 - 1e-15)
+    mean_times = np.linalg.solve(np.eye(len(rates)) - jump_chances, 1 / rates)
+    order = np.argsort(mean_times, kind="stable")
+    table = select_phases(table, order)
+    clock, coefficients = np.split(run.point.auxiliary, [COORDINATES])
+    auxiliary = np.append(clock, coefficients.reshape(-1, len(order))[:, order])
+    point = Point.of(table, run.point.ties, auxiliary)
+    return Maximum(problem, replace(run, point=point, structure=structure), table)
+
+
+def _coefficients_and_errors(
+    maximum: Maximum, fit: Fit, effect: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients at a maximum, as they are reported, and their standard errors."""
+    problem, run, table = maximum
+    point = Point.of(table, run.point.ties, run.point.auxiliary)
+
+    def functional(parameters: Parameters) -> np.ndarray:
+        return reported_coefficients(parameters.coefficients, effect)
+
+    coefficients = functional(problem.parameters(table, point.auxiliary))
+    if _collapses(maximum, fit):
+        return coefficients, np.full(coefficients.shape, np.inf, problem.dtype)
+    return coefficients, standard_error(functional, problem, point, robust=False)
+
+
+def _is_separated(problem: Problem, errors: np.ndarray) -> bool:
+    """Whether a coefficient has no finite error because it can run to infinity.
+
+    A row that is bounded on both sides and not truncated keeps its own w . b finite, unless that
+    only chooses among phases. Where such rows fix every coefficient, the cause is rounding.
+    """
+    if np.isfinite(errors).all():
+        return False
+    rows = problem.rows
+    is_bounded = (rows.lower > 0) & (rows.upper < np.inf)
+    is_untruncated = (rows.left < 0) & (rows.right == np.inf)
+    fixes_predictor = is_bounded & is_untruncated
+    if problem.specification.effect == "start" or not fixes_predictor.any():
+        return True
+    design = np.column_stack([np.ones(len(rows)), rows.covariates])[fixes_predictor]
+    return bool(np.linalg.matrix_rank(design) < design.shape[1])

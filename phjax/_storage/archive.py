@@ -63,6 +63,7 @@ class Archive:
     def __init__(self, file: BinaryIO):
         self._zip = zipfile.ZipFile(file)
         # `write` does not compress. This leaves room for a file that its owner has compressed.
+        # Arrays of rates shrink by far less than fifty times, and small files get a megabyte.
         self._allowance = 50 * os.fstat(file.fileno()).st_size + 2**20
 
     def __getitem__(self, name: str) -> np.ndarray:

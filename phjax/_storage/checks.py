@@ -1,46 +1,106 @@
 """What a value must satisfy to be saved or loaded. A checksum says only that the bytes arrived."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Array
 
+from .._aggregate import AggregateLoss, Portfolio, Treaty
+from .._aggregate.portfolio import PredictivePortfolio
 from .._data import Observations, Rows
-from .._distributions import PhaseType
-from .._distributions.absorbing import Absorbing
-from .._distributions.clocks import clock_named
-from .._distributions.joint import Joint, checked_sets
-from .._distributions.representation import checked
+from .._data.covariates import names_of
+from .._distributions import Layer, Loss, PhaseType, mixture
+from .._distributions.chains.chain_law import ChainLaw
+from .._distributions.chains.validation import checked_parameters
+from .._distributions.clocks.clock_types import clock_named
+from .._distributions.derived import Mixture, Predictive, Retained, Truncated
+from .._distributions.multivariate.joint import MultivariateLaw, checked_sets
+from .._distributions.on_clock import LawOnClock
+from .._fitting import Fit, RegressionFit
+from .._fitting.results.prediction import RegressionBootstrap
 
 
-def invalid_members(pi: Any) -> int:
+def invalid_members(pi: Array) -> int:
     """How many members of a batch are marked as invalid, by NaN throughout their `pi`."""
     return int(np.isnan(pi).all(-1).sum())
 
 
-def law(value: Absorbing) -> None:
+def law(value: ChainLaw) -> None:
     """Every member is valid, or is marked as invalid."""
-    host = jax.tree.map(np.asarray, value._mended())
+    host = jax.tree.map(np.asarray, value._broadcasted())
     if (unmarked := ~np.isnan(host.pi).all(-1)).any():
         kept = ... if unmarked.all() else unmarked
-        pi, matrix, exits = host.pi[kept], host._matrix[kept], host._ends.exits[kept]
+        pi = host.pi[kept]
+        matrix = host._matrix[kept]
+        exits = host._complements.exits[kept]
         # An exit that the matrix is too coarse to show still counts as a way out.
         lost = np.abs(matrix.sum(-1) + exits - value._discrete)
         known = (exits > 0) & (lost <= 64 * np.finfo(pi.dtype).eps * np.abs(matrix).sum(-1))
-        checked(pi, matrix, discrete=value._discrete, known_exits=known)
-        if isinstance(value, Joint):
+        checked_parameters(pi, matrix, discrete=value._discrete, known_exits=known)
+        if isinstance(value, MultivariateLaw):
             checked_sets(value.sets, matrix, "P" if value._discrete else "T")
 
 
-def clocked(value: Any) -> None:
+def on_clock(value: LawOnClock) -> None:
     """The clock is known, and each member has parameters in its range, or is marked by NaN."""
-    clock, value = clock_named(value.tail), value._mended()
-    unit, power = np.asarray(value.unit), np.asarray(value.power)
+    clock = clock_named(value.tail)
+    value = value._broadcasted()
+    unit = np.asarray(value.unit)
+    power = np.asarray(value.power)
     wrong = (unit <= 0) | (power <= 0) | (power < clock.least_power) | np.isinf(unit + power)
     wrong |= (np.abs(power - 1) > 0) & (not clock.has_power)
     wrong |= np.asarray(getattr(value, "threshold", 0)) < 0
     if wrong.any() or not isinstance(value.base, PhaseType):
         raise ValueError(f"the {value.tail} clock has a parameter outside its range")
+
+
+def layer(value: Layer | Retained) -> None:
+    """The constructor accepts it, but for members that are marked by NaN."""
+    terms = value.attachment, value.limit, value.share
+    Layer(value.claims, *map(_unmarked, terms))
+
+
+def total(value: AggregateLoss) -> None:
+    """The constructor accepts it, but for members that are marked by NaN."""
+    value = value._broadcasted()
+    is_marked = np.isnan(value.count_mean) | np.isnan(value.count_variance)
+    moments = value.count_mean, value.count_variance
+    AggregateLoss(value.claims, *(np.where(is_marked, 1, moment) for moment in moments))
+
+
+def truncated(value: Truncated) -> None:
+    """Each member has a window, or is marked by NaN."""
+    left, right = np.asarray(value.left), np.asarray(value.right)
+    if not isinstance(value.claims, Loss) or ((left < 0) | (right <= left)).any():
+        raise ValueError("a truncated loss needs a loss, and bounds with 0 <= `left` < `right`")
+
+
+def mixed(value: Mixture) -> None:
+    """`mixture` accepts it, but for members that are marked by NaN."""
+    is_marked = np.isnan(value.weights).any(-1, keepdims=True)
+    mixture(np.where(is_marked, 1 / len(value.components), value.weights), value.components)
+
+
+def predictive(value: Predictive) -> None:
+    """Its members are a batch of the right class."""
+    wanted = Portfolio if isinstance(value, PredictivePortfolio) else Loss
+    if not isinstance(value.members, wanted) or value.members.batch_shape[-1:] in ((), (0,)):
+        raise ValueError(f"the members of a predictive law must be a batch of `{wanted.__name__}`")
+
+
+def portfolio(value: Portfolio) -> None:
+    """The constructor accepts it."""
+    Portfolio(value.lines)
+
+
+def treaty(value: Treaty) -> None:
+    """The constructor accepts it, but for members that are marked by NaN."""
+    terms = value.attachment, value.limit, value.aggregate_deductible, value.reinstatements
+    Treaty(value.total, *jax.tree.map(_unmarked, terms))
+
+
+def _unmarked(term: Array) -> np.ndarray:
+    """A harmless 1 in place of NaN."""
+    return np.where(np.isnan(term), 1, term)
 
 
 def observations(value: Observations) -> None:
@@ -51,25 +111,52 @@ def observations(value: Observations) -> None:
 
 
 def rows(value: Rows) -> None:
-    """They are events of positive weight."""
+    """They are events, of which none has a negative weight and some have a positive one."""
     value = jax.tree.map(np.asarray, value)
     if len({len(column) for column in jax.tree.leaves(value)}) > 1:
         raise ValueError("the columns of the data differ in length")
-    if not ((value.lower <= value.upper).all() and (value.weights > 0).all()):
-        raise ValueError("the data has an empty interval, or a weight that is not positive")
+    if not ((value.lower <= value.upper).all() and (value.weights >= 0).all() and value.size > 0):
+        raise ValueError("the data has an empty interval, a negative weight, or no weight at all")
 
 
-def fit(value: Any) -> None:
+def counted(value: Rows) -> None:
+    """Every row has a weight. Only the rows of a fit in their given order may lack one."""
+    if not (np.asarray(value.weights) > 0).all():
+        raise ValueError("the data has a weight that is not positive")
+
+
+def fit(value: Fit) -> None:
     """Its parts belong together."""
     if len(value._ties) != value.distribution.phases or not isinstance(value._rows, Rows):
         raise ValueError("the parts of a fit do not belong together")
+    counted(value._rows)
+    _given_rows(value)
 
 
-def regression(value: Any) -> None:
+def regression(value: RegressionFit) -> None:
     """It has a coefficient, and a column of data, for each name."""
-    count, phases = len(value.names), value.baseline.phases
+    count = len(value.names)
+    phases = value.baseline.phases
     shape = {"time": (count,), "intensity": (count,), "start": (count, phases - 1)}[value.effect]
     found = value.coefficients.shape, value.standard_errors.shape, value._center.shape
     columns = value._rows.covariates.shape[1:]
     if (*found, columns, len(value._ties)) != (shape, shape, (count,), (count,), phases):
         raise ValueError("the parts of a regression do not belong together")
+    counted(value._rows)
+    _given_rows(value)
+
+
+def replicates(value: RegressionBootstrap) -> None:
+    """It has a coefficient for each replicate and each name."""
+    shape = *value.baseline.batch_shape, len(names_of(value._columns))
+    if value.coefficients.shape[:2] != shape or value._center.shape != shape[1:]:
+        raise ValueError("the parts of a bootstrap do not belong together")
+
+
+def _given_rows(value: Fit | RegressionFit) -> None:
+    """The rows in their given order, if it has them, hold the same observations as the others."""
+    given = value._given_rows
+    if given is None:
+        return
+    if not isinstance(given, Rows) or not np.isclose(given.size, value._rows.size, 1e-4, 0):
+        raise ValueError("the two forms of the data of a fit do not belong together")

@@ -13,13 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data.rows import gathered
-from .._inputs import require_concrete
+from .._core.inputs import require_concrete
+from .._core.sharding import gathered
+from .._distributions.derived import UserLaw
+from . import format_1, format_2
 from .archive import Archive, require_plain_file, write
-from .format_1 import upgraded
 from .schema import KINDS, NAMES
 
-_VERSION = 2
+_VERSION = 3
 
 # What NumPy, zipfile and json raise on a file that is cut short or has wrong bytes in it.
 _DAMAGE = (
@@ -33,7 +34,7 @@ class _Unreadable(Exception):
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
-    """Write a distribution, a fit or a `Posterior` to exactly this path.
+    """Write a loss or another distribution, a treaty, a fit or a `Posterior` to exactly this path.
 
     The file is replaced in one step, so a crash leaves the old one or the new one, never a part.
     A fit and a `Posterior` contain their data, and so does the file.
@@ -45,7 +46,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"`path` is a {type(path).__name__}. Call `save(path, value)`.")
-    if type(value) not in NAMES:
+    if type(value) not in (*NAMES, UserLaw):
         raise ValueError(
             f"`value` is a {type(value).__name__}, which cannot be saved. "
             "Pass a distribution, a Fit or a Posterior."
@@ -98,6 +99,11 @@ def _describe(value: Any, place: str, arrays: dict[str, Any]) -> Any:
         return value
     if isinstance(value, tuple):
         return [_describe(item, f"{place}.{i}", arrays) for i, item in enumerate(value)]
+    if isinstance(value, UserLaw):
+        raise ValueError(
+            f"`{place}` is from `from_survival`, and cannot be saved, since a file holds no code. "
+            "Keep its parameters, for instance with `numpy.savez`, and build it again."
+        )
     if type(value) not in NAMES:
         raise ValueError(f"`{place}` is a {type(value).__name__}, which cannot be saved.")
     kind = KINDS[NAMES[type(value)]]
@@ -123,7 +129,7 @@ def _build(account: Any, archive: Archive, version: int) -> Any:
         return jax.device_put(array)
     name = account["class"]
     fields = {key: _build(part, archive, version) for key, part in account["fields"].items()}
-    if version == 1:
+    for upgraded in (format_1.upgraded, format_2.upgraded)[version - 1 :]:
         name, fields = upgraded(name, fields)
     if name not in KINDS:
         raise ValueError(f"this version of phjax knows no class {name!r}")

@@ -1,16 +1,18 @@
 import contextlib
 
 import arviz
+import chance
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from bayes.agreement import assert_mean, assert_same
+from bayes.agreement import assert_same
 
 import phjax as ph
-from phjax._bayes import chains, metropolis
+from phjax._bayes import runs
+from phjax._bayes.paths import metropolis
 
-KEY = jax.random.key(0)
+KEY = chance.key()
 DATA = np.array([0.3, 0.7, 1.1, 2.5, 0.9])
 
 
@@ -21,9 +23,9 @@ DATA = np.array([0.3, 0.7, 1.1, 2.5, 0.9])
     ids=["Prior", "HyperPrior"],
 )
 def test_posterior_mean_matches_weighted_prior_draws(prior, expected, paths):
-    posterior = ph.gibbs(KEY, DATA, 2, prior=prior, draws=4000, paths=paths, metropolis_steps=1)
-    assert posterior.draws.batch_shape == (4, 4000)
-    assert_mean(posterior.draws.sf(1.5), expected, error=1e-4)
+    posterior = ph.gibbs(KEY, DATA, 2, prior=prior, draws=9000, paths=paths, metropolis_steps=1)
+    assert posterior.draws.batch_shape == (4, 9000)
+    chance.assert_chain_mean(posterior.draws.sf(1.5), expected, error=1e-4)
     assert ((posterior.acceptance_rate == 1) == (paths == "exact")).all()
     assert ("acceptance rate" in str(posterior)) == (paths == "metropolis")
     assert "sf(2.5)" in str(posterior) and "Warning" not in str(posterior)
@@ -34,13 +36,13 @@ def test_erlang_structure_with_zeros_has_its_known_posterior(paths):
     # The atom is Beta(1 + 2, 1 + 3), and the two rates have a density that a grid can sum.
     x = np.array([0, 0.4, 0, 1.0, 3.0])
     prior = ph.Prior(beta=[1, 0], nu=[[0, 2], [0, 3]], zeta=1)
-    draws = ph.gibbs(KEY, x, 2, prior=prior, paths=paths, metropolis_steps=1).draws
+    draws = ph.gibbs(KEY, x, 2, prior=prior, draws=2250, paths=paths, metropolis_steps=1).draws
     a, b = np.arange(0.01, 15, 0.02)[:, None], np.arange(0.02, 15, 0.02)
     density = a * b**2 * np.exp(-a - b)
     for value in x[x > 0]:
         density *= a * b * (np.exp(-a * value) - np.exp(-b * value)) / (b - a)
-    assert_mean(draws.T[..., 0, 1], (a * density).sum() / density.sum())
-    assert_mean(draws.atom, 3 / 7)
+    chance.assert_chain_mean(draws.T[..., 0, 1], (a * density).sum() / density.sum())
+    chance.assert_chain_mean(draws.atom, 3 / 7)
     assert not (
         draws.pi[..., 1].any() or draws.T[..., 1, 0].any() or draws.exit_rates[..., 0].any()
     )
@@ -56,10 +58,10 @@ def test_whole_weights_count_as_repeats():
     # Two exponential phases of which only the first starts: its rate is exactly gamma.
     prior = ph.Prior(beta=[1, 0], nu=np.eye(2), zeta=1)
     data = ph.Observations(DATA, weights=[300, 0, 1, 2, 40], censored=[0, 0, 1, 0, 1])
-    rate = ph.gibbs(KEY, data, 2, prior=prior, warmup=0).draws.exit_rates[..., 0]
+    rate = ph.gibbs(KEY, data, 2, prior=prior, warmup=0, draws=2500).draws.exit_rates[..., 0]
     shape, exposure = 1 + 302, 1 + DATA @ data.weights
-    assert_mean(rate, shape / exposure)
-    assert_mean(rate**2, shape * (shape + 1) / exposure**2)
+    chance.assert_chain_mean(rate, shape / exposure)
+    chance.assert_chain_mean(rate**2, shape * (shape + 1) / exposure**2)
 
 
 @pytest.mark.parametrize("paths", ["exact", "metropolis"])
@@ -82,7 +84,7 @@ def test_ctrl_c_returns_the_draws_so_far(warmup, monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="Interrupted after"):
-        patch.setattr(chains, "progress_bar", lambda *_: contextlib.nullcontext(Interrupter()))
+        patch.setattr(runs, "progress_bar", lambda *_: contextlib.nullcontext(Interrupter()))
         partial = ph.gibbs(KEY, DATA, 2, warmup=warmup, draws=30)
     kept = partial.draws.batch_shape[1]
     assert kept == (warmup == 0) and "Too few draws" in str(partial)
@@ -101,9 +103,9 @@ def test_a_phase_of_rate_1e12_leaves_the_posterior_exact():
     # Phase 1 is over in an instant, so the rate of phase 0 is gamma as if it stood alone.
     prior = ph.Prior(beta=[1, 0], nu=[[0, 2], [0, 3]], zeta=[1, 1e-12])
     initial = ph.hypoexponential([1, 1e12])
-    draws = ph.gibbs(KEY, DATA, 2, prior=prior, initial=initial, warmup=0, draws=300).draws
-    assert_mean(draws.T[..., 0, 1], (2 + 5) / (1 + DATA.sum()))
-    assert_mean(draws.exit_rates[..., 1], 3e12)
+    draws = ph.gibbs(KEY, DATA, 2, prior=prior, initial=initial, warmup=0, draws=700).draws
+    chance.assert_chain_mean(draws.T[..., 0, 1], (2 + 5) / (1 + DATA.sum()))
+    chance.assert_chain_mean(draws.exit_rates[..., 1], 3e12)
 
 
 def test_the_report_warns_when_chains_disagree():
@@ -114,7 +116,7 @@ def test_the_report_warns_when_chains_disagree():
 
 
 def test_hopeless_proposals_stop_with_the_remedy(monkeypatch):
-    monkeypatch.setattr(metropolis, "_PATIENCE", 2**16)
+    monkeypatch.setattr(metropolis, "_JUMP_BUDGET", 2**16)
     prior = ph.Prior(nu=1e4, zeta=1e4)
     with pytest.raises(ValueError, match='Use paths="exact"'):
         ph.gibbs(KEY, [1.0, 50.0], 1, prior=prior, paths="metropolis", initial=ph.exponential(1.0))
@@ -136,11 +138,12 @@ def test_to_arviz():
 
 def test_leave_one_out_has_its_closed_form():
     x = np.random.default_rng(0).exponential(size=100)
-    posterior = ph.gibbs(KEY, x, 1, prior=ph.Prior(nu=1, zeta=1))
+    posterior = ph.gibbs(KEY, x, 1, prior=ph.Prior(nu=1, zeta=1), draws=2500)
     exact = (np.log(100) + 100 * np.log(1 + x.sum() - x) - 101 * np.log(1 + x.sum())).sum()
     np.testing.assert_allclose(exact, -117.566, atol=1e-3)
     found = arviz.loo(posterior.to_arviz(log_likelihood=True))
-    assert abs((found.elpd if hasattr(found, "elpd") else found.elpd_loo) - exact) < 0.1
+    elpd = found.elpd if hasattr(found, "elpd") else found.elpd_loo
+    chance.assert_within_error(elpd, exact, error=0.016)
 
 
 def test_pointwise_likelihoods_have_a_column_for_each_observation(monkeypatch):

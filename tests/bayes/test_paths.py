@@ -1,5 +1,6 @@
 """Both path samplers at a fixed model, against expectations from block matrix exponentials."""
 
+import chance
 import jax
 import mpmath
 import numpy as np
@@ -7,11 +8,12 @@ import pytest
 from scipy import stats
 
 import phjax as ph
-from phjax._bayes import metropolis
-from phjax._bayes.likelihood import read, sample_of
-from phjax._bayes.paths import exact_statistics
+from phjax._bayes.data import checked_rows, sweep_data
+from phjax._bayes.paths import empty_paths, exact_statistics, metropolis_statistics
 
-KEYS = np.random.default_rng(0).integers(2**32, size=(1050, 2), dtype=np.uint32)
+pytestmark = pytest.mark.slow
+
+
 DENSE = ph.PhaseType([0.5, 0.2, 0.1], [[-4.0, 2.0, 1.0], [0.5, -1.0, 0.3], [1.0, 3.0, -9.0]])
 NO_EARLY_EXIT = ph.PhaseType([1.0, 0, 0], [[-3.0, 3, 0], [0, -2, 1.5], [0, 0, -3]])
 STIFF = ph.PhaseType([0.3, 0.3, 0.4], [[-1.0, 0.8, 0.1], [6e11, -1e12, 3e11], [1e-3, 0, -2e-3]])
@@ -21,6 +23,10 @@ SLOW_NEVER_ENTERED = ph.PhaseType([0, 0.5, 0.5], [[-1.0, 0, 0], [0, -1e3, 1], [0
 # Exact twice, right-censored, in an interval, in a narrow one, and at most 0.4.
 X = np.array([0.3, 2.5, 1.0, 0.5, 2.0, 0.0])
 UPPER = np.array([0.3, 2.5, np.inf, 3.0, 2.1, 0.4])
+
+
+def keys(count):
+    return chance.rng().integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
 def observations(unit=1.0, weights=20):
@@ -70,14 +76,14 @@ def assert_means(seen, model, data):
     error = np.asarray(ph.summarize(values[None], [0.5]).mean_error)
     # A count that is never seen has no scatter, and is then bounded as a Poisson count is.
     error = np.maximum(error, np.where(error > 0, 1e-12 * wanted, 1 / len(values)))
-    np.testing.assert_array_less(np.abs(values.mean(0) - wanted), 4.5 * error)
+    chance.assert_within_error(values.mean(0), wanted, error)
     assert (values[:, wanted == 0] == 0).all()
 
 
 @jax.jit
-def exact_draws(model, data):
-    sample = sample_of(read(data))
-    return jax.lax.map(lambda key: exact_statistics(key, model._chain, sample)[1], KEYS[:500])
+def exact_draws(keys, model, data):
+    prepared = sweep_data(checked_rows(data))
+    return jax.lax.map(lambda key: exact_statistics(key, model._chain, prepared)[1], keys)
 
 
 @pytest.mark.parametrize(
@@ -106,37 +112,37 @@ def exact_draws(model, data):
     ],
 )
 def test_exact_paths_have_the_expected_statistics(model, data):
-    assert_means(exact_draws(model, data), model, data)
+    assert_means(exact_draws(keys(1200), model, data), model, data)
 
 
 @pytest.mark.parametrize("unit", [0.1, 1e6])
 def test_the_time_of_a_single_jump_has_its_exact_law(unit):
     x, slow = 2.5 * unit, 1 / unit
     model = ph.hypoexponential([slow, 1e12, 3 * slow])
-    times = exact_draws(model, observations(unit, [0, 1, 0, 0, 0, 0])).times
+    times = exact_draws(keys(1200), model, observations(unit, [0, 1, 0, 0, 0, 0])).times
     np.testing.assert_allclose(times.sum(1), x, rtol=1e-12)
     law = stats.truncexpon(2 * slow * x, scale=1 / (2 * slow))
-    assert stats.kstest(times[:, 2], law.cdf).pvalue > 1e-3
-    assert stats.kstest(times[:, 1] * 1e12, "expon").pvalue > 1e-3
+    chance.assert_law(times[:, 2], law.cdf)
+    chance.assert_law(times[:, 1] * 1e12, stats.expon.cdf)
 
 
 def test_impossible_or_unreachable_data_give_nan():
     all_atom = ph.PhaseType(np.zeros(3), DENSE.T)
-    assert np.isnan(exact_draws(all_atom, observations()).times).all()
-    assert np.isnan(exact_draws(NO_EARLY_EXIT, observations(1e30, 1)).times).all()
+    assert np.isnan(exact_draws(keys(1200), all_atom, observations()).times).all()
+    assert np.isnan(exact_draws(keys(1200), NO_EARLY_EXIT, observations(1e30, 1)).times).all()
 
 
 @jax.jit
-def metropolis_draws(model, data):
+def metropolis_draws(keys, model, data):
     def step(paths, key):
-        _, seen, paths, _ = metropolis.metropolis_statistics(key, model._chain, read(data), paths)
+        _, seen, paths, _ = metropolis_statistics(key, model._chain, checked_rows(data), paths)
         return paths, seen
 
-    seen = jax.lax.scan(step, metropolis.no_paths(30, 3, 1, float), KEYS)[1]
+    seen = jax.lax.scan(step, empty_paths(30, 3, 1, float), keys)[1]
     return jax.tree.map(lambda leaf: leaf[50:], seen)
 
 
 @pytest.mark.parametrize("model", [DENSE, NO_EARLY_EXIT], ids=["dense", "no early exit"])
 def test_one_metropolis_step_a_sweep_has_the_expected_statistics(model):
     data = observations(1, [8, 4, 4, 4, 1, 4])
-    assert_means(metropolis_draws(model, data), model, data)
+    assert_means(metropolis_draws(keys(3050), model, data), model, data)

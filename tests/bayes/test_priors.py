@@ -1,3 +1,4 @@
+import chance
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,24 +8,24 @@ from scipy import integrate, stats
 import phjax as ph
 from phjax._bayes.variates import gammas
 
-KEY = jax.random.key(0)
+KEY = chance.key()
 BETA, NU = np.array([2.0, 0.5]), np.array([[0.3, 4.0], [0.0, 1.5]])
 MODEL = ph.PhaseType([0.5, 0.3], [[-3.0, 1.0], [0.0, -0.5]])
 
 
 def test_gamma_numbers_have_the_gamma_law():
     shapes = np.array([0.1, 0.5, 1.0, 3.7, 1e6, 0.0, 1e-9, np.nan])
-    draws = jax.jit(gammas)(jax.random.key_data(KEY), np.tile(shapes, (50_000, 1)))[1].T
+    draws = jax.jit(gammas)(jax.random.key_data(KEY), np.tile(shapes, (110_000, 1)))[1].T
     for shape, sample in zip(shapes[:5], draws, strict=False):
-        assert stats.kstest(sample, stats.gamma(shape).cdf).pvalue > 1e-3
+        chance.assert_law(sample, stats.gamma(shape).cdf)
     assert (draws[5] == 0).all() and (draws[6] > 0).all() and np.isnan(draws[7]).all()
 
 
 def test_draws_have_the_stated_marginals():
-    draws = ph.Prior(BETA, NU, [2.0, 5.0], atom=1.0).sample(KEY, 20_000)
-    hyper = ph.HyperPrior(BETA, NU, r=3, c=[2, 4], d=0.7).sample(KEY, 20_000)
-    rng = np.random.default_rng(0)
-    zeta = rng.gamma(3, 1 / rng.gamma(4, 1 / 0.7, 20_000))
+    draws = ph.Prior(BETA, NU, [2.0, 5.0], atom=1.0).sample(KEY, 45_000)
+    hyper = ph.HyperPrior(BETA, NU, r=3, c=[2, 4], d=0.7).sample(KEY, 45_000)
+    rng = chance.rng()
+    zeta = rng.gamma(3, 1 / rng.gamma(4, 1 / 0.7, 45_000))
     for sample, law in [
         (draws.pi[:, 0], stats.beta(2, 1.5).cdf),
         (draws.atom, stats.beta(1, 2.5).cdf),
@@ -33,7 +34,7 @@ def test_draws_have_the_stated_marginals():
         (draws.exit_rates[:, 1], stats.gamma(1.5, scale=1 / 5).cdf),
         (hyper.exit_rates[:, 1], rng.gamma(1.5, 1 / zeta)),
     ]:
-        assert stats.kstest(np.asarray(sample), law).pvalue > 1e-3
+        chance.assert_law(sample, law)
     assert (draws.T[:, 1, 0] == 0).all() and (hyper.atom == 0).all()
 
 
@@ -69,7 +70,7 @@ def test_hyper_log_prob_integrates_zeta_out(r, c, d):
 
 def test_draws_with_tiny_shapes_are_models_of_finite_density():
     prior = ph.Prior(nu=np.full((2, 2), 0.02), zeta=[1.0, 1.0])
-    draws = prior.sample(KEY, 20_000)
+    draws = prior.sample(KEY, 45_000)
     assert (draws.exit_rates > 0).all() and (
         draws.exit_rates < 1e-14 * draws.T.max((1, 2))[:, None]
     ).any()

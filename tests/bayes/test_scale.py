@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 PRELUDE = """
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
@@ -23,7 +25,6 @@ def run(script):
     return result.stdout
 
 
-@pytest.mark.slow
 def test_several_devices_and_sharded_data_give_the_draws_of_one_device():
     run("""
 jax.config.update("jax_disable_most_optimizations", True)
@@ -37,7 +38,10 @@ np.testing.assert_array_equal(ph.gibbs(key, sharded, 2, warmup=5, draws=40).draw
 with jax.set_mesh(mesh):
     within = ph.gibbs(key, sharded, 2, warmup=5, draws=40)
     assert str(within) == str(one)
+    spread = ph.gibbs(key, x[:40], 2, warmup=5, draws=30, devices=jax.devices())
+    spread = spread.extend(10, devices=jax.devices()[:1])
 np.testing.assert_allclose(within.draws.T, one.draws.T, rtol=1e-9)
+np.testing.assert_allclose(spread.draws.T, one.draws.T, rtol=1e-9)
 """)
 
 

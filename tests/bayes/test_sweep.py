@@ -2,6 +2,7 @@
 
 import re
 
+import chance
 import equinox as eqx
 import jax
 import numpy as np
@@ -9,8 +10,11 @@ import pytest
 
 import phjax as ph
 
-KEY = jax.random.key(0)
-REPLICAS, ROWS = 1500, 6
+pytestmark = pytest.mark.slow
+
+
+KEY = chance.key()
+REPLICAS, ROWS = 3400, 6
 # Three phases, an atom, a phase that never starts, one with no exit, and a missing jump.
 BETA, ATOM, R, C, D = np.array([2.0, 1.0, 0.0]), 0.5, 8.0, 6.0, 0.7
 NU = np.array([[0.0, 2.0, 0.5], [0.5, 2.0, 1.0], [0.0, 0.7, 3.0]])
@@ -58,6 +62,22 @@ def three_sweeps(key, states, data, prior):
     return jax.lax.map(replica, (jax.random.split(key, REPLICAS), states, data))
 
 
+def unless_given_up(swept, states):
+    """Algorithm 3.1 gives up on a value that is too far in the tail, and that replica stays put.
+
+    One run in ten or so holds such a value, which is too rare to move a mean.
+    """
+    gave_up = np.isnan(swept.distribution.pi).any(1)
+    assert gave_up.sum() <= (0 if states._paths is None else 5)
+
+    def choose(new, old):
+        new = np.array(new)
+        new[gave_up] = np.asarray(old)[gave_up]
+        return new
+
+    return jax.tree.map(choose, swept, states)
+
+
 def features(states, lower):
     pi, T = np.asarray(states.distribution.pi), np.asarray(states.distribution.T)
     rates = np.where(np.eye(3, dtype=bool), -T.sum(2, keepdims=True), T)[:, NU > 0]
@@ -65,8 +85,9 @@ def features(states, lower):
     return np.c_[own, own**2, own * np.tanh(lower.mean(1, keepdims=True) - 0.8)]
 
 
-def largest_z_score(paths, prior):
-    rng = np.random.default_rng(0)
+def changes(paths, prior):
+    """What six sweeps do to the features of each replica."""
+    rng = chance.rng()
     models, zeta = draw_prior(rng)
     state = ph.gibbs_init(KEY, np.ones(ROWS), 3, PRIOR, paths=paths, metropolis_steps=1)
     if paths == "metropolis":
@@ -77,15 +98,19 @@ def largest_z_score(paths, prior):
     before = features(states, draw_data(rng, models)[0])
     for number in range(2):
         data = draw_data(rng, states.distribution)
-        states = three_sweeps(jax.random.key(number), states, data, prior)
-    change = features(states, data[0]) - before
-    return np.max(np.abs(change.mean(0)) / change.std(0) * np.sqrt(REPLICAS))
+        swept = three_sweeps(chance.key(number), states, data, prior)
+        states = unless_given_up(swept, states)
+    return features(states, data[0]) - before
 
 
 @pytest.mark.parametrize("paths", ["exact", "metropolis"])
 def test_sweeps_keep_the_joint_law_and_a_wrong_update_does_not(paths):
-    assert largest_z_score(paths, PRIOR) < 4
-    assert largest_z_score(paths, ph.HyperPrior(BETA, NU, R + 2, C, D, atom=ATOM)) > 6
+    chance.assert_mean(changes(paths, PRIOR), 0)
+    wrong = changes(paths, ph.HyperPrior(BETA, NU, R + 2, C, D, atom=ATOM))
+    # The largest change is about 16 standard errors.
+    assert np.isfinite(wrong).all()
+    with pytest.raises(AssertionError, match="z = "):
+        chance.assert_mean(wrong, 0)
 
 
 @pytest.mark.parametrize("paths", ["exact", "metropolis"])

@@ -1,3 +1,4 @@
+import chance
 import jax
 import numpy as np
 import pytest
@@ -66,9 +67,10 @@ def test_the_gradient_in_a_family_is_that_in_its_matrix():
 
 
 def test_samples():
-    draws = ph.negative_binomial(3, 0.4).sample(jax.random.key(0), 20_000)
+    draws = ph.negative_binomial(3, 0.4).sample(chance.key(), 60_000)
     expected = np.diff(stats.nbinom(3, 0.4).cdf(np.arange(-1, 15)), append=1)
-    assert stats.chisquare(np.bincount(np.minimum(draws, 15)), 20_000 * expected).pvalue > 0.01
+    counts = np.bincount(np.minimum(draws, 15))
+    chance.assert_p_value(stats.chisquare(counts, len(draws) * expected).pvalue)
     with pytest.raises(TypeError, match="no derivative"):
         jax.grad(lambda p: 1.0 * ph.geometric(p).sample(jax.random.key(0)))(0.5)
 

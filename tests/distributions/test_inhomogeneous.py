@@ -1,3 +1,4 @@
+import chance
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from scipy import special, stats
 
 import phjax as ph
 
-pytestmark = pytest.mark.compile_bound
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
 Law = ph.InhomogeneousPhaseType
 PI, T = [0.5, 0.3], [[-9.0, 2.0], [0.5, -4.0]]
 POWERS = {"pareto": 1.0, "burr": 0.8, "lognormal": 1.4, "weibull": 0.6, "gompertz": 1.0}
@@ -152,10 +153,10 @@ def test_the_claims_that_pass_a_deductible():
 
 def test_samples_and_reverse_mode():
     def draws(unit):
-        return Law(ph.exponential(2.5), "pareto", unit).sample(jax.random.key(0), 2000)
+        return Law(ph.exponential(2.5), "pareto", unit).sample(chance.key(), 6500)
 
     sample, slopes = jax.jvp(draws, (3.0,), (3.0,))
-    assert stats.kstest(sample, stats.lomax(2.5, scale=3.0).cdf).pvalue > 0.01
+    chance.assert_law(sample, stats.lomax(2.5, scale=3.0).cdf)
     assert_allclose(slopes, sample)
     law = Law(ph.exponential(2.5), "pareto", 3.0)
     slopes = jax.grad(lambda law: law.mean())(law)

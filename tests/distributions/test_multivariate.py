@@ -1,5 +1,6 @@
 import itertools
 
+import chance
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import phjax as ph
 
-pytestmark = pytest.mark.compile_bound
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
 inf, nan = np.inf, np.nan
 POINTS = np.array([[0.3, 1.1], [1.1, 0.3], [0.7, 0.7], [0.0, 0.5], [2.0, 900.0]])
 
@@ -114,10 +115,10 @@ def test_masses_add_to_one_and_samples_agree(components, discrete):
     assert_allclose(masses @ points, law.mean(), atol=1e-5)
     assert_allclose(np.cov(points.T, aweights=masses, ddof=0), law.cov(), atol=2e-4)
 
-    draws = np.asarray(law.sample(jax.random.key(0), 100_000))
+    draws = np.asarray(law.sample(chance.key(), 250_000))
     x = np.random.default_rng(0).integers(0, 3, (8, components)) * (1 if discrete else 0.2)
-    assert_allclose((draws[:, None] > x).all(-1).mean(0), law.sf(x), atol=0.006)
-    assert_allclose((draws[:, None] <= x).all(-1).mean(0), law.cdf(x), atol=0.006)
+    chance.assert_share((draws > x[:, None]).all(-1), law.sf(x))
+    chance.assert_share((draws <= x[:, None]).all(-1), law.cdf(x))
     derived = [
         (law.marginal(1), draws[:, 1]),
         (law.minimum(), draws.min(-1)),
@@ -126,10 +127,10 @@ def test_masses_add_to_one_and_samples_agree(components, discrete):
     if not discrete:
         derived.append((law.total(), draws.sum(-1)))
         ties = (np.ptp(draws, axis=-1) == 0) & (draws[:, 0] > 0)
-        assert_allclose(ties.mean(), law.tie_probability(), atol=0.003)
+        chance.assert_share(ties, law.tie_probability())
     for one, values in derived:
-        assert_allclose(one.atom, np.mean(values == 0), atol=0.006)
-        assert_allclose(one.mean(), values.mean(), atol=5 * values.std() / 316)
+        chance.assert_share(values == 0, one.atom)
+        chance.assert_mean(values, one.mean())
 
 
 def test_components_that_never_run_together_have_minimum_zero():

@@ -1,3 +1,4 @@
+import chance
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,8 @@ from scipy import stats
 
 import phjax as ph
 
-pytestmark = pytest.mark.compile_bound
-KEY = jax.random.key(0)
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
+KEY = chance.key()
 RATES = np.array([[0.5], [2.0], [3.0]])
 
 
@@ -28,9 +29,9 @@ def test_moments_cdf_and_samples():
     np.testing.assert_allclose([law.mean, law.variance], reference.stats())
     np.testing.assert_allclose(law.cdf(0.7), reference.cdf(0.7))
     np.testing.assert_allclose(law.icdf(0.7), reference.ppf(0.7))
-    draws = jax.jit(lambda law: law.sample(KEY, (1000,)))(law)
-    assert draws.shape == (1000, 3, 1) and law.has_rsample
-    assert stats.kstest(reference.cdf(draws).ravel(), "uniform").pvalue > 1e-3
+    draws = jax.jit(lambda law: law.sample(KEY, (2500,)))(law)
+    assert draws.shape == (2500, 3, 1) and law.has_rsample
+    chance.assert_law(reference.cdf(draws), stats.uniform.cdf)
 
 
 def test_zero_is_the_atom():
@@ -51,9 +52,9 @@ def test_counts():
     np.testing.assert_allclose(law.log_prob(counts), peer.logpmf(counts))
     np.testing.assert_allclose(law.mean, peer.mean())
     assert law.support.is_discrete and not law.has_rsample
-    draws = law.sample(KEY, (1000,))
+    draws = law.sample(KEY, (2500,))
     assert draws.dtype.kind == "i"
-    assert (np.abs(np.mean(draws, 0) - peer.mean()) < 4 * peer.std() / 1000**0.5).all()
+    chance.assert_within_error(np.mean(draws, 0), peer.mean(), peer.std() / len(draws) ** 0.5)
 
 
 def test_a_latent_site_with_an_atom_is_refused():
@@ -79,9 +80,9 @@ def test_svi_and_predictive_in_plates():
     with jax.numpy_dtype_promotion("standard"):  # Optax needs it.
         mode = svi.run(KEY, 500, data, progress_bar=False).params["rate_auto_loc"]
     np.testing.assert_allclose(mode, (3 + 5 - 1) / (1 + data.sum(0)), rtol=1e-4)
-    draws = Predictive(model, num_samples=200)(KEY)
-    assert draws["x"].shape == (200, 5, 2)
-    assert stats.kstest((draws["x"] * draws["rate"][:, None]).ravel(), "expon").pvalue > 1e-3
+    draws = Predictive(model, num_samples=450)(KEY)
+    assert draws["x"].shape == (450, 5, 2)
+    chance.assert_law(draws["x"] * draws["rate"][:, None], stats.expon.cdf)
 
 
 def test_a_law_on_a_clock():
@@ -89,4 +90,4 @@ def test_a_law_on_a_clock():
     peer, x = stats.burr12(1.5, RATES, scale=2), np.array([0.3, 40.0])
     assert law.batch_shape == (3, 1)
     np.testing.assert_allclose(law.log_prob(x), peer.logpdf(x))
-    assert stats.kstest(peer.cdf(law.sample(KEY, (300,))).ravel(), "uniform").pvalue > 1e-3
+    chance.assert_law(peer.cdf(law.sample(KEY, (700,))), stats.uniform.cdf)

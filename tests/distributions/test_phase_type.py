@@ -1,3 +1,4 @@
+import chance
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,21 +123,15 @@ def test_the_mgf_is_infinite_from_the_pole_of_the_phases_that_are_entered():
 
 
 def test_samples_follow_the_law_and_have_the_pathwise_derivative():
-    draws = np.asarray(MODEL.sample(jax.random.key(0), 20_000))
-    assert abs(np.mean(draws == 0) - 0.2) < 0.01
-    assert (
-        stats.kstest(draws[draws > 0][:3000], np.vectorize(lambda x: 1 - survival(x) / 0.8)).pvalue
-        > 0.01
-    )
+    draws = np.asarray(MODEL.sample(chance.key(), 45_000))
+    chance.assert_share(draws == 0, 0.2)
+    chance.assert_law(draws[draws > 0][:10_000], np.vectorize(lambda x: 1 - survival(x) / 0.8))
 
-    def mean(weight):
-        return (
-            ph.hyperexponential([weight, 1 - weight], [1, 0.25])
-            .sample(jax.random.key(1), 20_000)
-            .mean()
-        )
+    def mixture(weight):
+        law = ph.hyperexponential([weight, 1 - weight], [1, 0.25])
+        return law.sample(chance.key(1), 20_000)
 
-    assert abs(jax.jacfwd(mean)(0.3) - (1 - 4)) < 0.1
+    chance.assert_mean(jax.jacfwd(mixture)(0.3), 1 - 4)
 
 
 def test_derived_laws():

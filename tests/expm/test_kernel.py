@@ -7,8 +7,9 @@ from reference import assert_close, exact_chain, exact_logs, random_model
 from scipy import stats
 
 import phjax as ph
-from phjax._distributions.events import ends
-from phjax._expm import flow
+from phjax._distributions.chains.events import reward_vectors
+from phjax._expm import expectation_at
+from phjax._expm.plain import Table
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +23,9 @@ def logs(pi, T, x):
     """The log density, log survival and log cdf at each point, from one compilation."""
     model = ph.PhaseType(pi, T)
     kind = jnp.tile(jnp.arange(3), len(x))
-    values = flow(model._chain, ends(model.exit_rates), jnp.repeat(x, 3), kind, log=True).values
+    values = expectation_at(
+        model._chain, reward_vectors(model.exit_rates), jnp.repeat(x, 3), kind, log=True
+    )
     return values.reshape(-1, 3)
 
 
@@ -130,8 +133,10 @@ def test_second_derivatives(outer, inner):
 
 
 @pytest.mark.compile_bound
-def test_derivatives_through_the_table():
-    x = np.linspace(0, 30, 600)
+def test_derivatives_through_the_table(monkeypatch):
+    """At the higher rate most points lie beyond the table, and go on by the ladder."""
+    x, near, looked_up = np.linspace(0, 30, 2500), Table.near, []
+    monkeypatch.setattr(Table, "near", lambda *given: looked_up.append(1) or near(*given))
 
     def survival(rate, x):
         return ph.erlang(2, rate).sf(x).sum()
@@ -142,6 +147,7 @@ def test_derivatives_through_the_table():
         assert_close(by_x, -(rate**2) * x * np.exp(-rate * x))
         curvature = jax.hessian(survival)(rate, x)
         assert_close(curvature, np.sum((rate * x - 1) * x**2 * np.exp(-rate * x)))
+    assert looked_up
 
 
 @pytest.mark.compile_bound

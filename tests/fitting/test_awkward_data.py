@@ -13,6 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import phjax as ph
 
+pytestmark = pytest.mark.slow
+
+
 inf = np.inf
 RNG = np.random.default_rng(0)
 PAID = np.round(RNG.exponential(1.0, 300), 1)

@@ -1,5 +1,6 @@
 import logging
 
+import chance
 import jax
 import numpy as np
 import optax
@@ -89,7 +90,7 @@ def test_structures(structure):
 
 
 def test_several_orders_are_compared():
-    x = np.random.default_rng(1).gamma(3, size=600)
+    x = stats.gamma(3).ppf((np.arange(600) + 0.5) / 600)
     fit = ph.fit(x, range(1, 5))
     assert fit.distribution.phases == 3
     assert [row[0] for row in fit.comparison] == [1, 2, 3, 4]
@@ -146,11 +147,11 @@ def test_em_at_a_standstill_has_not_converged():
 
 
 def test_truncation_on_both_sides_recovers_the_law():
-    rng = np.random.default_rng(3)
-    x, left = rng.gamma(2, 1, 6000), rng.choice([0, 1, 2], 6000)
+    rng = chance.rng()
+    x, left = rng.gamma(2, 1, 40_000), rng.choice([0, 1, 2], 40_000)
     seen = (x > left) & (x < 5)
     fit = ph.fit(ph.Observations(x[seen], left_truncation=left[seen], right_truncation=5), 2)
-    assert_allclose(fit.distribution.mean(), 2, atol=0.08)
+    chance.assert_within_error(fit.distribution.mean(), 2, error=0.013)
 
 
 def mean(law):
@@ -187,17 +188,20 @@ def test_counts():
 def test_pairs_with_zeros_and_ties():
     T = [[-3, 1.5, 0.5, 0.5], [0, -1, 0.2, 0.4], [0, 0, -0.7, 0], [0, 0, 0, -2]]
     truth = ph.MultivariatePhaseType([0.6, 0.1, 0.1, 0.1], T, [[1, 1, 1, 0], [1, 1, 0, 1]])
-    pairs = truth.sample(jax.random.key(0), 4000)
+    pairs = truth.sample(chance.key(), 23_000)
     start = ph.MultivariatePhaseType(
         np.full(4, 0.25),
         np.triu(np.ones((4, 4)), 1) * [[1], [1], [0], [0]] - np.diag([6, 3, 1, 1]),
         truth.sets,
     )
     grid = np.stack(np.meshgrid([0, 0.3, 1, 3], [0, 0.3, 1, 3]), -1)
-    by_em = ph.fit_em(pairs, start, tolerance=1e-5)
+    # A fit is at least as precise as a plain share of the sample.
+    sf = np.asarray(truth.sf(grid))
+    errors = np.sqrt(sf * (1 - sf) / len(pairs))
+    by_em = ph.fit_em(pairs, start, tolerance=1e-6)
     assert (np.diff(by_em.history) > -1e-8).all()
     for fit in (by_em, ph.fit_mle(pairs, start), ph.fit_bivariate(pairs, (2, 1, 1))):
-        assert_allclose(fit.distribution.sf(grid), truth.sf(grid), atol=0.02)
+        chance.assert_within_error(fit.distribution.sf(grid), sf, errors)
         assert fit.log_likelihood > ph.log_likelihood(truth, pairs)
 
 

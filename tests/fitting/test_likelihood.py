@@ -231,3 +231,27 @@ def test_pandas_columns():
 def test_refused(x, options, message):
     with pytest.raises(ValueError, match=message):
         ph.Observations(x, **options)
+
+
+def test_a_path_ends_within_an_interval_that_reaches_beyond_all_paths():
+    law = ph.InhomogeneousPhaseType(ph.exponential(2.0), "gompertz")
+    data = ph.Observations([np.log(2), 0.0], upper=[5000.0, 30.0], includes_zero=False)
+    seen = ph.expected_statistics(law, data)
+    np.testing.assert_allclose([seen.exits[0], seen.times[0]], [2, 1.5 + 0.5], rtol=1e-10)
+
+
+def test_so_many_intervals_that_they_are_differences_from_a_table():
+    """They lie in both tails, and some are too narrow or too far out for a difference."""
+    lower = np.geomspace(1e-3, 300.0, 2500)
+    upper = lower + np.resize([0.5, 1e-9, 3.0], 2500)
+    data, rate = ph.Observations(lower, upper=upper), 2.0
+    width = upper - lower
+
+    def total(rate):
+        return ph.log_likelihood(ph.exponential(rate), data)
+
+    expected = np.log(-np.expm1(-rate * width)) - rate * lower
+    found = ph.log_likelihood(ph.exponential(rate), data, pointwise=True)
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    derivative = (width / np.expm1(rate * width) - lower).sum()
+    np.testing.assert_allclose(jax.jacfwd(total)(rate), derivative, rtol=1e-9)

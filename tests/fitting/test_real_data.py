@@ -7,6 +7,9 @@ from reference import scipy_expm
 
 import phjax as ph
 
+pytestmark = pytest.mark.slow
+
+
 CASES = {
     "danish": lambda d: ph.Observations(d["loss"]),
     "danish excess": lambda d: ph.Observations(d["loss"][d["loss"] > 1] - 1),

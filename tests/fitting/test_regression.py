@@ -1,14 +1,18 @@
 """Regression, against R's survreg, closed forms, and simulated coefficients."""
 
+import chance
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from fitting.scipy_likelihood import scipy_log_likelihood
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import special, stats
 
 import phjax as ph
+
+pytestmark = pytest.mark.slow
+
 
 inf = np.inf
 RNG = np.random.default_rng(0)
@@ -50,30 +54,34 @@ def test_two_weibull_phases_reach_matrixdists_optimum(veteran):
 
 
 def simulated(effect, size, rng):
-    """Two phases side by side, with late entry and censoring."""
-    w = np.column_stack([rng.normal(size=size), rng.random(size) < 0.4])
+    """Two phases side by side, with late entry and censoring.
+
+    The rows are quasi-random, so a fit scatters by less than half of its standard error.
+    """
+    u = stats.qmc.Halton(6, seed=rng).random(size).T
+    w = np.column_stack([stats.norm.ppf(u[2]), u[3] < 0.4])
     effects = w @ [0.5, -0.7]
-    slow = rng.random(size) < special.expit(effects * (effect == "start"))
-    x = rng.exponential(np.where(slow, 3.0, 0.2))
+    slow = u[1] < special.expit(effects * (effect == "start"))
+    x = stats.expon.ppf(u[0], scale=np.where(slow, 3.0, 0.2))
     x = {"time": x * np.exp(effects), "intensity": (x / np.exp(effects)) ** (1 / 1.5)}.get(
         effect, x
     )
-    entry = rng.choice([0, 0.1, 0.3], size)
-    end, seen = entry + rng.exponential(6, size), x > entry
+    entry = np.array([0, 0.1, 0.3])[(3 * u[4]).astype(int)]
+    end, seen = entry + stats.expon.ppf(u[5], scale=6), x > entry
     x, end, entry = x[seen], end[seen], entry[seen]
     return ph.Observations(np.minimum(x, end), censored=x > end, left_truncation=entry), w[seen]
 
 
 @pytest.mark.parametrize("effect", ["time", "intensity", "start"])
 def test_an_effect_is_recovered_under_censoring_and_late_entry(effect, tmp_path):
-    data, w = simulated(effect, 2800 if effect == "time" else 1000, np.random.default_rng(1))
+    data, w = simulated(effect, 2800 if effect == "time" else 1000, chance.rng())
     tail = "weibull" if effect == "intensity" else None
     structure = "hyperexponential" if effect == "start" else None
     fit = ph.fit_regression(data, w, 2, tail=tail, effect=effect, structure=structure)
     assert fit.converged and fit.coefficients.shape == ((2, 1) if effect == "start" else (2,))
     assert fit.parameters == {"time": 5, "intensity": 6, "start": 5}[effect]
     errors = np.ravel(fit.standard_errors)
-    assert (np.abs(np.ravel(fit.coefficients) - [0.5, -0.7]) < 3 * errors).all()
+    chance.assert_within_error(np.ravel(fit.coefficients), [0.5, -0.7], errors / 2)
     assert (errors < 0.25).all()
     assert_allclose(np.ravel(fit.standard_error(lambda fit: fit.coefficients)), errors, rtol=1e-3)
 
@@ -199,7 +207,7 @@ def test_a_rare_level_among_many_rows():
         (GROUP, {}, "mapping or a data frame"),
         ({}, {}, "no column"),
         (AGE, {"effect": "hazard"}, "`effect` is 'hazard'"),
-        (AGE, {"tail": "auto"}, "`tail` is 'auto'"),
+        (AGE, {"tail": "lomax"}, "`tail` is 'lomax'"),
         (AGE, {"effect": "start", "phases": 1}, "2 or more"),
         (AGE, {"effect": "start", "structure": "coxian"}, "coxian"),
     ],

@@ -12,6 +12,9 @@ from scipy import optimize, stats
 
 import phjax as ph
 
+pytestmark = pytest.mark.slow
+
+
 inf = np.inf
 LOMAX = stats.lomax(2.5, scale=3).rvs(400, random_state=0)
 GAMMA = np.random.default_rng(0).gamma(3, size=300)
@@ -127,7 +130,6 @@ def real(shared_data, name):
     return table["loss"][table["loss"] > 1] - 1 if name == "danish" else table["alae"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "tail"), BEST_KNOWN)
 def test_the_best_known_optimum_is_reached(shared_data, name, tail):
     x = real(shared_data, name)
@@ -137,7 +139,6 @@ def test_the_best_known_optimum_is_reached(shared_data, name, tail):
         assert_allclose(fit.log_likelihood, scipy_log_likelihood(fit.distribution, x), atol=1e-5)
 
 
-@pytest.mark.slow
 def test_the_danish_losses_choose_a_burr_tail_and_warn_of_its_rival(shared_data):
     with pytest.warns(UserWarning, match="do not settle the tail.*lognormal.*2.2 behind"):
         fit = ph.fit(real(shared_data, "danish"), [1, 2], tail="auto")
@@ -182,7 +183,6 @@ def test_a_unit_that_runs_to_infinity(tail, limit, said):
     assert fit.standard_error(index) == inf
 
 
-@pytest.mark.slow
 def test_the_other_limits():
     x = np.append(stats.pareto(1.5).rvs(300, random_state=3), np.ones(10))
 

@@ -1,12 +1,14 @@
-"""Every call that release 0.1.0 accepted still binds in the same way."""
+"""Every call that a release accepted still binds in the same way."""
 
 import json
 
-from released.record import HERE, interface
+import pytest
+from released.record import FORMATS, HERE, interface
 
 
-def test_names_and_parameters_are_kept_and_new_parameters_are_optional():
-    released, current = json.loads((HERE / "interface.json").read_text()), interface()
+@pytest.mark.parametrize("folder", FORMATS)
+def test_names_and_parameters_are_kept_and_new_parameters_are_optional(folder):
+    released, current = json.loads((HERE / folder / "interface.json").read_text()), interface()
     assert not released.keys() - current.keys()
     for name, old in released.items():
         new = current[name]

@@ -1,4 +1,4 @@
-"""The ways in which a program written for release 0.1.0 may treat a law as a pytree."""
+"""The ways in which a program written for a release may treat a law as a pytree."""
 
 import equinox as eqx
 import jax
@@ -128,3 +128,9 @@ def test_joint_laws():
     assert_allclose(slope.T, np.outer(U[0], U @ sets[0]), rtol=1e-12, atol=1e-14)
     faster = eqx.tree_at(lambda law: law.T, law, 2 * law.T)
     assert_allclose(faster.mean(), sets @ U[0] / 2, rtol=1e-12)
+
+
+def test_observations_keep_their_structure_when_they_are_used():
+    used, fresh = ph.Observations([1.0, 2.0]), ph.Observations([3.0, 4.0])
+    ph.log_likelihood(ph.exponential(1.0), used)
+    assert_array_equal(jax.tree.map(jnp.add, used, fresh).x, [4, 6])

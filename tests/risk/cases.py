@@ -1,11 +1,11 @@
 """Models that the tests share. They keep to few shapes, because each new one compiles."""
 
-import jax
+import chance
 import numpy as np
 
 import phjax as ph
 
-KEY = jax.random.key(0)
+KEY = chance.key()
 CAPITALS = np.array([0.0, 0.5, 2.0, 6.0])
 REGIMES = np.array([[-0.2, 0.2], [0.5, -0.5]])
 

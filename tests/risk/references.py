@@ -96,12 +96,6 @@ def storage_ruin(claims, rate, premium, capitals, top):
     return (below[-1] - below[:-1]) / (1 + below[-1])
 
 
-def assert_share(hits, probability):
-    """Simulated events, along the last axis, are within four standard errors of a probability."""
-    error = np.sqrt(probability * (1 - probability) / hits.shape[-1])
-    assert np.all(np.abs(np.mean(np.asarray(hits), -1) - probability) <= 4 * error)
-
-
 def central_difference(function, x, step=1e-5):
     steps = step * np.eye(len(x))
     return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in steps], -1)

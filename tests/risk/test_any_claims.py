@@ -1,3 +1,4 @@
+import chance
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +10,8 @@ from scipy import optimize, special, stats
 import phjax as ph
 from experiments import slow_routes
 
-pytestmark = pytest.mark.compile_bound
-Law, KEY = ph.InhomogeneousPhaseType, jax.random.key(0)
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
+Law, KEY = ph.InhomogeneousPhaseType, chance.key()
 
 
 def lomax(index, unit):
@@ -135,13 +136,13 @@ def test_a_horizon_for_limited_claims_by_lattice_and_by_simulation():
         slow_routes.ruin_by(lambda x: np.exp(-x) * (x < 2), 1, u, 1.5, 1 / 32) for u in capitals
     ]
     assert_allclose(values, lattice, atol=1e-5)
-    for claims, capital, horizon, chance in [
+    for claims, capital, horizon, probability in [
         (capped(2), 2, 1.5, values[1]),
         (lomax(2, 1), 10, 100, 0.3820206),
     ]:
         premium = 1 if capital == 2 else 1.1
-        times = ph.CramerLundberg(claims, 1, premium).simulate(KEY, capital, horizon, 20_000)
-        assert stats.binomtest(int(np.isfinite(times).sum()), 20_000, float(chance)).pvalue > 1e-3
+        times = ph.CramerLundberg(claims, 1, premium).simulate(KEY, capital, horizon, 50_000)
+        chance.assert_share(np.isfinite(times), probability)
 
 
 @pytest.mark.parametrize(
@@ -164,8 +165,8 @@ def test_a_heavy_total_its_quantiles_and_its_samples():
     assert_allclose(total.sf([30, 200]), chances, rtol=1e-6)
     assert_allclose(total.sf([-1, 0, 1e20, inf, nan]), [1, -np.expm1(-20), 2e-39, 0, nan])
     assert_allclose(total.isf([*chances, 1, 0]), [30, 200, 0, inf], rtol=1e-6)
-    draws = total.sample(KEY, 10_000)
-    assert stats.binomtest(int((draws > 30).sum()), 10_000, chances[0]).pvalue > 1e-3
+    draws = total.sample(KEY, 25_000)
+    chance.assert_share(draws > 30, chances[0])
 
 
 def test_stop_loss_and_slopes_of_a_total():
@@ -193,8 +194,11 @@ def test_a_total_of_capped_claims_has_atoms():
 
 
 def test_a_total_beyond_the_finest_grid_says_so():
+    skewness = 6e10 / 2e10**1.5
+    by_edgeworth = 0.5 - skewness / 6 / np.sqrt(2 * np.pi)
+    assert_allclose(ph.AggregateLoss(ph.exponential(1), 1e10).sf(1e10), by_edgeworth, rtol=1e-7)
     with pytest.warns(RuntimeWarning, match="too many"):
-        assert np.isnan(ph.AggregateLoss(ph.exponential(1), 1e10).sf(1e10))
+        assert np.isnan(ph.AggregateLoss(ph.exponential(1), 1e13).sf(1e13))
     with pytest.raises(ValueError, match=r"`count_variance` is 2.0.*below `count_mean`"):
         ph.AggregateLoss(ph.exponential(1), 3, 2)
 

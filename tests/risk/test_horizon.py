@@ -1,11 +1,15 @@
+import chance
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from risk.cases import CAPITALS, KEY, MODELS, exponential
-from risk.references import assert_share, erlang_claims_ruin_by, erlang_waits_ruin_by
+from risk.references import central_difference, erlang_claims_ruin_by, erlang_waits_ruin_by
 from scipy import stats
 
 import phjax as ph
+
+pytestmark = pytest.mark.slow
 
 
 def ruin_by(premium, capital, horizon, rate=1.0, mean=1.0):
@@ -97,10 +101,36 @@ def test_edges_and_units():
 @pytest.mark.parametrize("build", MODELS)
 def test_agreement_with_simulation(build):
     for model, horizon in [(build(), 0), (build(), 4), (build(0.4), 15)]:
-        times = model.simulate(KEY, CAPITALS, horizon, 20_000)
-        assert times.shape == (4, 20_000)
-        assert_share(np.isfinite(times), model.ruin_probability(CAPITALS, horizon))
-        assert_share(times <= horizon / 2, model.ruin_probability(CAPITALS, horizon / 2))
+        times = model.simulate(KEY, CAPITALS, horizon, 36_000)
+        assert times.shape == (4, 36_000)
+        chance.assert_share(np.isfinite(times), model.ruin_probability(CAPITALS, horizon))
+        chance.assert_share(times <= horizon / 2, model.ruin_probability(CAPITALS, horizon / 2))
     model = build(1.5)
-    times = model.simulate(KEY, CAPITALS, 60, 20_000)
-    assert_share(np.isfinite(times), model.ruin_probability(CAPITALS))
+    times = model.simulate(KEY, CAPITALS, 60, 36_000)
+    chance.assert_share(np.isfinite(times), model.ruin_probability(CAPITALS))
+
+
+@pytest.mark.compile_bound
+def test_the_capital_within_a_horizon():
+    ruin = erlang_claims_ruin_by
+    chances = [ruin(2, 1.1, 3.0, 2.0), ruin(2, 1.1, 12.0, 30.0)]
+    for claims in ph.erlang(2, 2.0), ph.Layer(ph.erlang(2, 2.0)):
+        model = ph.CramerLundberg(claims, 1.0, 1.1)
+        found = model.required_capital([*chances, 0.9, 0.0], [2.0, 30.0, 0.1, 1.0])
+        assert_allclose(found, [3.0, 12.0, 0.0, np.inf], rtol=1e-4)
+    renewal = ph.SparreAndersen(ph.exponential(1.0), ph.erlang(2, 2.0), 0.9)
+    target = erlang_waits_ruin_by(2, 0.9, 8.0, 20.0)
+    assert_allclose(renewal.required_capital(target, [20.0, np.inf]), [8.0, np.inf], rtol=1e-5)
+
+
+@pytest.mark.compile_bound
+def test_the_derivative_of_a_capital_within_a_horizon():
+    def ruin(premium, capital):
+        return erlang_claims_ruin_by(2, premium, capital, 2.0)
+
+    def capital(premium):
+        return ph.CramerLundberg(ph.erlang(2, 2.0), 1.0, premium).required_capital(target, 2.0)
+
+    target = ruin(1.1, 3.0)
+    slopes = central_difference(lambda x: ruin(*x), np.array([1.1, 3.0]))
+    assert_allclose(jax.grad(capital)(1.1), -slopes[0] / slopes[1], rtol=1e-4)

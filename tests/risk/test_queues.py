@@ -1,3 +1,4 @@
+import chance
 import jax
 import numpy as np
 import pytest
@@ -25,7 +26,7 @@ def test_exponential_service_gives_geometric_queues():
 
 
 def test_against_lindleys_recursion():
-    rng, shape = np.random.default_rng(0), (150, 20_000)
+    rng, shape = chance.rng(), (150, 45_000)
     services = rng.gamma(2, 0.25, shape) * (rng.random(shape) < 0.9)
     gaps = rng.gamma(2, 0.5, shape) * (rng.random(shape) < 0.8)
     wait = np.zeros(shape[1])
@@ -35,12 +36,9 @@ def test_against_lindleys_recursion():
     area = (work**2 - wait**2) / 2
 
     laws = ph.PhaseType([0.8, 0], ph.erlang(2, 2).T), ph.PhaseType([0.9, 0], ph.erlang(2, 4).T)
-    for sample, expected in [
-        (wait, ph.waiting_time(*laws).mean()),
-        (wait == 0, ph.waiting_time(*laws).atom),
-        (area / 0.8, ph.workload(*laws).mean()),
-    ]:
-        assert abs(sample.mean() - expected) < 4 * sample.std() / len(sample) ** 0.5
+    chance.assert_mean(wait, ph.waiting_time(*laws).mean())
+    chance.assert_share(wait == 0, ph.waiting_time(*laws).atom)
+    chance.assert_mean(area / 0.8, ph.workload(*laws).mean())
 
 
 def test_an_unstable_queue_is_refused():

@@ -1,3 +1,4 @@
+import chance
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -6,10 +7,12 @@ import pytest
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 from risk.cases import CAPITALS, KEY, claims, exponential
-from risk.references import assert_share, central_difference, interest_ruin, storage_ruin
+from risk.references import central_difference, interest_ruin, storage_ruin
 
 import phjax as ph
-from phjax._risk.reserve_path import grow
+from phjax._ruin.reserve_dependent.growth import grow
+
+pytestmark = pytest.mark.slow
 
 
 def premium(below, above, step, interest, x):
@@ -109,11 +112,11 @@ def test_simulated_growth_between_claims():
 def test_agreement_with_simulation():
     for rates in [(0.5, 0.5, np.inf, 0.3), (0.4, 2.0, 1.5, 0.0), (2.5, 1.2, 1.0, 0.1)]:
         model = build(claims(), 1.2, *rates)
-        times = model.simulate(KEY, CAPITALS, 40, 5000)
-        assert_share(np.isfinite(times), model.ruin_probability(CAPITALS))
+        times = model.simulate(KEY, CAPITALS, 40, 9000)
+        chance.assert_share(np.isfinite(times), model.ruin_probability(CAPITALS))
     # A barrier, and interest that overflows long before the horizon.
-    assert np.isfinite(build(claims(), 1.2, 1, 0, 1).simulate(KEY, CAPITALS, 500, 5000)).all()
-    assert not np.isnan(build(claims(), 1, 1, interest=9).simulate(KEY, CAPITALS, 99, 5000)).any()
+    assert np.isfinite(build(claims(), 1.2, 1, 0, 1).simulate(KEY, CAPITALS, 500, 9000)).all()
+    assert not np.isnan(build(claims(), 1, 1, interest=9).simulate(KEY, CAPITALS, 99, 9000)).any()
 
 
 def test_derivatives_pass_through_the_premium_and_its_breakpoint():

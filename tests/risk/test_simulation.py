@@ -1,3 +1,4 @@
+import chance
 import jax
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ def test_shape_edges_and_keys():
     assert_array_equal(times[:, 2], np.inf)
     assert np.isnan(times[:, 3]).all()
     assert_array_equal(times, batch.simulate(KEY, capitals, 50, (2, 5)))
-    assert (times != batch.simulate(jax.random.key(1), capitals, 50, (2, 5)))[:2, 1].all()
+    assert (times != batch.simulate(chance.key(1), capitals, 50, (2, 5)))[:2, 1].all()
 
 
 def test_a_path_that_would_never_end_is_not_started():

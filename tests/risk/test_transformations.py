@@ -11,7 +11,7 @@ from risk.references import central_difference, exponential_claims_ruin
 
 import phjax as ph
 
-pytestmark = pytest.mark.compile_bound
+pytestmark = [pytest.mark.compile_bound, pytest.mark.slow]
 
 # Premium, capital, and parameters of the claims and of the arrivals.
 X = np.array([1.1, 1.5, 0.5, 2.0, 0.5, 0.7, 1.5])
@@ -105,7 +105,11 @@ def test_float32_under_vmap(function, tolerance):
 def test_everything_lowers_for_cuda():
     def everything(x):
         model, dependent = markov_modulated(x), reserve_dependent(x)
+        layer = ph.Layer(ph.InhomogeneousPhaseType(claims(x), "burr", power=2.0), x[1], x[1])
         return (
+            layer.var(),
+            ph.AggregateLoss(layer, 5.0, 9.0).tail_mean(0.9),
+            ph.CramerLundberg(layer, x[1]).ruin_probability(x[1], x[1]),
             model.ruin_probability(x[1], x[1]),
             model.required_capital(0.01),
             model.adjustment_coefficient(),

@@ -1,0 +1,1 @@
+"""Checks, batching, compiling, loops and roots. Nothing here knows of distributions."""

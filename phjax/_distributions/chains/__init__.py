@@ -1,0 +1,1 @@
+"""What all laws that are defined by an absorbing Markov chain have in common."""

@@ -1,0 +1,1 @@
+"""Global optimisation: the best of many local maxima. Start reading at `search.py`."""

@@ -1,0 +1,5 @@
+"""Renewal processes."""
+
+from .renewal import RenewalProcess
+
+__all__ = ["RenewalProcess"]

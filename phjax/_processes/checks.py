@@ -1,0 +1,50 @@
+"""Checks on the arguments and results of processes, and of the risk models and queues on them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.batching import Batched
+from .._core.inputs import Numbers, as_float, nan_unless, require, require_nonnegative
+from .._distributions import PhaseType
+from .._distributions.arguments import require_distribution
+
+
+def require_phase_type(value: object, name: str) -> PhaseType:
+    """`value`, required to be a `PhaseType`."""
+    return require_distribution(value, name, PhaseType)
+
+
+def require_waits(value: object, name: str) -> PhaseType:
+    """`value`, required to be a `PhaseType` that lets time pass."""
+    law = require_phase_type(value, name)
+    pi = law.pi
+    demand = "waits that are always zero let no time pass. Give some phase a chance to start"
+    mass = require(pi.sum(-1) != 0, pi.sum(-1), f"sum({name}.pi)", demand)
+    return eqx.tree_at(lambda law: law.pi, law, nan_unless(pi, mass[..., None] > 0))
+
+
+def require_rates(value: Numbers, name: str, like: Batched) -> Array:
+    """`value` as an array at least as precise as a law, required to be finite and not negative."""
+    return require_nonnegative(as_float(value, name, like._dtype), name)
+
+
+def require_solvent(capital: Array) -> Array:
+    """`capital`, required to be zero or more, as it must be for a deficit at ruin."""
+    demand = "the deficit is phase-type only from a capital of zero or more"
+    return require(~(capital < 0), capital, "capital", demand)
+
+
+def where_defined(
+    result: PhaseType, valid: Array, values: Array, name: str, demand: str
+) -> PhaseType:
+    """`result` where its model is `valid`. A lone model is refused, and a batch's member is NaN."""
+    if not valid.shape:
+        require(valid, values, name, demand)
+        return jax.tree.map(lambda leaf: nan_unless(leaf, valid), result)
+    # Unlike `nan_unless`, this keeps NaN out of the derivatives that the other members share.
+    return jax.tree.map(
+        lambda leaf: jnp.where(jnp.expand_dims(valid, range(valid.ndim, leaf.ndim)), leaf, jnp.nan),
+        result,
+    )

@@ -3,7 +3,7 @@ BIN = .venv/bin
 # Tests that share compiled programs stay on one worker: see tests/conftest.py.
 PYTEST = $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder --durations 10
 STUDIES = any_claims_accuracy sums_study float32_accuracy bladt_gonzalez_lauritzen eisele sensitivity neural_survival sharding \
-	danish_fire danish_influence refit_study \
+	danish_fire danish_influence refit_study danish_regimes ethernet_waits arrival_calibration \
 	standard_error_coverage regression_coverage credible_coverage default_prior calibration convergence tail_coverage
 
 .PHONY: demo test test-slow test-all lint docs install-test versions-test lowest newest \

@@ -13,6 +13,7 @@ nav:
   - refitting.md
   - bayes.md
   - risk.md
+  - arrivals.md
   - any-claims.md
   - storage.md
   - accuracy.md

@@ -9,6 +9,7 @@ import sys
 import jax
 from benchmarks import (
     any_claims,
+    arrivals,
     baseline,
     cliffs,
     first_calls,
@@ -38,6 +39,7 @@ PARTS = {
     "tails": tails.run,
     "regression": regression.run,
     "refits": refits.run,
+    "arrivals": arrivals.run,
     "others": others.run,
 }
 

@@ -3,18 +3,21 @@
 from . import plots
 from ._aggregate import AggregateLoss, Portfolio, Treaty
 from ._bayes import (
+    ArrivalPosterior,
+    ArrivalPrior,
     GibbsState,
     HyperPrior,
     Posterior,
     Prior,
     Summary,
     gibbs,
+    gibbs_arrivals,
     gibbs_init,
     gibbs_step,
     sample_rate,
     summarize,
 )
-from ._data import Observations
+from ._data import Counts, Observations
 from ._distributions import (
     DiscreteMultivariatePhaseType,
     DiscretePhaseType,
@@ -38,9 +41,11 @@ from ._distributions import (
     random_sum,
 )
 from ._fitting import (
+    ArrivalFit,
     Fit,
     RegressionFit,
     fit,
+    fit_arrivals,
     fit_bivariate,
     fit_density,
     fit_discrete,
@@ -52,13 +57,18 @@ from ._fitting import (
     unconstrain,
 )
 from ._likelihood import em_step, expected_statistics, log_likelihood
-from ._processes import RenewalProcess
-from ._queues import waiting_time, workload
+from ._processes import ArrivalProcess, RenewalProcess, modulated_poisson, superpose
+from ._queues import Queue, waiting_time, workload
 from ._ruin import CramerLundberg, MarkovModulated, ReserveDependent, SparreAndersen
 from ._storage import load, save
 
 __all__ = [
     "AggregateLoss",
+    "ArrivalFit",
+    "ArrivalPosterior",
+    "ArrivalPrior",
+    "ArrivalProcess",
+    "Counts",
     "CramerLundberg",
     "DiscreteMultivariatePhaseType",
     "DiscretePhaseType",
@@ -75,6 +85,7 @@ __all__ = [
     "Portfolio",
     "Posterior",
     "Prior",
+    "Queue",
     "RegressionFit",
     "RenewalProcess",
     "ReserveDependent",
@@ -88,6 +99,7 @@ __all__ = [
     "expected_statistics",
     "exponential",
     "fit",
+    "fit_arrivals",
     "fit_bivariate",
     "fit_density",
     "fit_discrete",
@@ -97,6 +109,7 @@ __all__ = [
     "from_survival",
     "geometric",
     "gibbs",
+    "gibbs_arrivals",
     "gibbs_init",
     "gibbs_step",
     "hyperexponential",
@@ -107,6 +120,7 @@ __all__ = [
     "maximum",
     "minimum",
     "mixture",
+    "modulated_poisson",
     "negative_binomial",
     "plots",
     "random_sum",
@@ -114,6 +128,7 @@ __all__ = [
     "sample_rate",
     "save",
     "summarize",
+    "superpose",
     "unconstrain",
     "waiting_time",
     "workload",

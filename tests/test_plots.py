@@ -154,3 +154,14 @@ def test_residuals_are_plotted_against_normal_quantiles():
     assert_allclose(points.get_ydata(), np.sort(fit.residuals()))
     with pytest.raises(ValueError, match="must be a `Fit`"):
         ph.plots.residuals(fit.baseline)
+
+
+def test_the_autocorrelation_of_counts_is_that_of_two_regimes():
+    """The rate has the covariance 4 exp(-u), which is integrated over both periods."""
+    process = ph.modulated_poisson([[-0.5, 0.5], [0.5, -0.5]], [1.0, 5.0])
+    ax = ph.plots.autocorrelation(process, ph.Counts([0, 2, 0, 2]), lags=5)
+    covariances = 4 * (1 - np.exp(-1)) ** 2 * np.exp(-np.arange(5))
+    assert_allclose(ax.lines[0].get_ydata(), covariances / (3 + 8 * np.exp(-1)))
+    assert_allclose([bar.get_height() for bar in ax.patches], [-0.75, 0.5, -0.25])
+    with pytest.raises(ValueError, match="no `data`"):
+        ph.plots.regimes(process)

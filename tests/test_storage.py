@@ -48,6 +48,9 @@ def rewrite(path, arrays=(), **changes):
         lambda: ph.InhomogeneousPhaseType(ph.erlang(2, 3.0), "pareto").excess(2.0),
         lambda: ph.HyperPrior(structure="coxian", d=2.0),
         lambda: ph.fit_em(ph.Observations([1.0, 2.0], censored=[0, 1]), ph.exponential(1.0)),
+        lambda: jax.jit(ph.modulated_poisson)(np.zeros((1, 1)), np.array([[1.0], [-1.0]])),
+        lambda: ph.fit_arrivals(ph.Counts([3, 0, 2], [1, 2, 1]), 1),
+        lambda: ph.ArrivalPrior(rate=2.0),
     ],
     ids=[
         "float32",
@@ -60,6 +63,9 @@ def rewrite(path, arrays=(), **changes):
         "excess",
         "prior",
         "fit",
+        "arrivals",
+        "fit of counts",
+        "prior of arrivals",
     ],
 )
 def test_round_trip(make, path):
@@ -224,6 +230,14 @@ def test_a_clock_out_of_its_range_is_refused(path, name, value):
     ph.save(path, ph.InhomogeneousPhaseType(ph.erlang(2, 3.0), "lognormal"))
     rewrite(path, {f"value.{name}": np.array(value)})
     with pytest.raises(ValueError, match=r"damaged.*lognormal clock"):
+        ph.load(path)
+
+
+@pytest.mark.parametrize("D1", [[[-1.0]], [[3.0]], [[np.inf]], [[1.0, 1.0]]])
+def test_invalid_arrivals_are_refused(path, D1):
+    ph.save(path, ph.ArrivalProcess([[-1.0]], [[1.0]]))
+    rewrite(path, {"value.D1": np.array(D1)})
+    with pytest.raises(ValueError, match=r"damaged.*arrival process"):
         ph.load(path)
 
 

@@ -85,6 +85,11 @@ jobs <- list(
       })
     })
   },
+  arrivals = function() {
+    x <- input("x")
+    set.seed(1)
+    timed(function() suppressWarnings(mapfit::mapfit.point(mapfit::map(p), cumsum(x)))$llf)
+  },
   fit = function() {
     x <- input("x")
     set.seed(1)

@@ -38,6 +38,14 @@ def installed(package):
     )
 
 
+def dataset(package, name, expression=None):
+    """The numbers of a data set of an installed R package, or of an `expression` in it."""
+    numbers = f"format(as.numeric({expression or name}), digits = 17)"
+    program = f"data({name}, package = '{package}'); cat({numbers})"
+    run = subprocess.run(["Rscript", "-e", program], capture_output=True, text=True, check=True)
+    return np.array(run.stdout.split(), float)
+
+
 def in_r(job, phases, **inputs):
     """The peer's seconds and its answers."""
     with tempfile.TemporaryDirectory() as folder:

@@ -16,6 +16,7 @@ Bladt, Gonzalez and Lauritzen (2001), "The estimation of phase-type related func
 chain Monte Carlo methods".
 """
 
+from .arrivals import ArrivalPosterior, ArrivalPrior, gibbs_arrivals
 from .driver import gibbs
 from .frequency import sample_rate
 from .posterior import Posterior
@@ -25,12 +26,15 @@ from .summary import Summary, summarize
 from .sweep import GibbsState
 
 __all__ = [
+    "ArrivalPosterior",
+    "ArrivalPrior",
     "GibbsState",
     "HyperPrior",
     "Posterior",
     "Prior",
     "Summary",
     "gibbs",
+    "gibbs_arrivals",
     "gibbs_init",
     "gibbs_step",
     "sample_rate",

@@ -28,7 +28,7 @@ from .steps import checked_phases, path_storage
 from .sweep import GibbsState, PathStorage, initial_state
 
 # With fewer draws a chain, R-hat is large by chance.
-_FEWEST_TO_WARN = 250
+FEWEST_TO_WARN = 250
 
 
 def gibbs(
@@ -104,7 +104,7 @@ def gibbs(
     storage = path_storage(paths, metropolis_steps, rows, phases)
 
     # NumPy draws the seeds and the starts, since drawing from `key` would compile a program.
-    rng = np.random.default_rng(_key_data(key))
+    rng = np.random.default_rng(key_words(key))
     seeds = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
     u = rng.random((chains, *noise_shape(phases))).astype(rows.weights.dtype)
     if initial is None and warmup and rows.size > MOST_PATHS:
@@ -124,7 +124,7 @@ def gibbs(
         posterior = posterior.extend(draws, devices=devices, progress=progress)
 
     is_finished = posterior.draws.batch_shape[1] == draws
-    if can_judge and is_finished and draws >= _FEWEST_TO_WARN:
+    if can_judge and is_finished and draws >= FEWEST_TO_WARN:
         with silenced(not progress):
             warning = diagnose(posterior.draws, rows, posterior.thin or 1, warmup).warning
         if warning:
@@ -132,7 +132,7 @@ def gibbs(
     return posterior
 
 
-def _key_data(key: PRNGKeyArray) -> UInt32[np.ndarray, " words"]:
+def key_words(key: PRNGKeyArray) -> UInt32[np.ndarray, " words"]:
     """The words of one JAX key, typed or raw. Anything else raises."""
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
         return np.asarray(gathered(key))

@@ -23,7 +23,7 @@ from .summary import Summary, summarize, table
 # The quantiles of the data at which the survival function is monitored, from the body to the tail.
 _DATA_LEVELS = (0.1, 0.5, 0.9, 0.99)
 # The posterior quantiles that are printed: the median, and an interval of 95%.
-_PRINTED_LEVELS = (0.025, 0.5, 0.975)
+PRINTED_LEVELS = (0.025, 0.5, 0.975)
 _TAIL_INDEX = "tail index"
 
 # A run has converged if R-hat is at most this, and it has so many effective draws, or one in ten.
@@ -53,7 +53,7 @@ class Diagnosis(NamedTuple):
 def diagnose(draws: Law, rows: Rows, thin: int, warmup: int) -> Diagnosis:
     """The diagnosis of `draws` of shape (chains, draws), from a run on these `rows`."""
     values = monitored(draws, rows)
-    summary = summarize(np.stack(list(values.values()), -1), _PRINTED_LEVELS)
+    summary = summarize(np.stack(list(values.values()), -1), PRINTED_LEVELS)
     return Diagnosis(values, summary, _warning(summary, draws.batch_shape, thin, warmup))
 
 
@@ -148,22 +148,33 @@ def _in_chunks(
     return np.concatenate(parts)[:count].reshape(*draws.batch_shape, -1)
 
 
-def _warning(summary: Summary, shape: tuple[int, ...], thin: int, warmup: int) -> str | None:
-    """What is wrong with a run of this `shape`, and what to do about it, or `None`."""
-    chains, draws = shape
+def shortfall(summary: Summary, shape: tuple[int, ...]) -> tuple[str, int] | None:
+    """What is wrong with a run of this `shape`, and how many times longer to run; or `None`."""
     rhat = np.max(np.asarray(summary.rhat))
     ess = np.min(np.asarray(summary.ess))
     chains_agree = rhat <= _LARGEST_RHAT
-    if chains_agree and ess >= min(_SMALLEST_ESS, chains * draws / 10):
+    if chains_agree and ess >= min(_SMALLEST_ESS, math.prod(shape) / 10):
         return None
     if chains_agree:
         finding = f"there are only {ess:.0f} effective draws"
     else:
         finding = f"the chains disagree (R-hat {rhat:.3f}, above {_LARGEST_RHAT})"
     factor = int(np.clip(np.nan_to_num(_ADVISED_ESS / ess), *_LENGTHENING))
-    longer_warmup = factor * max(warmup, _SHORTEST_ADVISED_WARMUP)
+    return f"{finding}, so the run has not converged", factor
+
+
+def longer_warmup(warmup: int, factor: int) -> int:
+    """The warm-up to advise for a run that is so many times longer."""
+    return factor * max(warmup, _SHORTEST_ADVISED_WARMUP)
+
+
+def _warning(summary: Summary, shape: tuple[int, ...], thin: int, warmup: int) -> str | None:
+    """The `shortfall` of a run of `gibbs`, with what to do about it."""
+    if (found := shortfall(summary, shape)) is None:
+        return None
+    finding, factor = found
     return (
-        f"{finding}, so the run has not converged. Call `extend({(factor - 1) * draws})`, or "
-        f"run again with `thin={factor * thin}, warmup={longer_warmup}`. If that does "
+        f"{finding}. Call `extend({(factor - 1) * shape[1]})`, or run again with "
+        f"`thin={factor * thin}, warmup={longer_warmup(warmup, factor)}`. If that does "
         "not help, use fewer phases, or start from a fit with `initial`."
     )

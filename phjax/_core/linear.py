@@ -181,6 +181,25 @@ def occupation_times(
     return rows[:, phases + 1 :], pivots
 
 
+def stationary_law(generator: Float[Array, "p p"], recurrent: Array) -> Float[Array, " p"]:
+    """The shares of time of a chain with one closed class, which holds the state `recurrent`.
+
+    They are those of one round trip from that state. The diagonal of the generator is not read.
+    """
+    rates = off_diagonal(generator)
+    is_home = jnp.arange(len(rates)) == recurrent
+    # A trip may also end at home, which changes no share, and lets a lone state end its trip.
+    pause = lax.stop_gradient(jnp.where(rates.max() > 0, rates.max(), 1))
+    returns = jnp.where(is_home, pause, jnp.where(is_home[None], rates, 0).sum(-1))
+    times, _ = occupation_times(jnp.where(is_home[None], 0, rates), returns)
+    return normalised(times[recurrent])
+
+
+def kronecker_sum(A: Float[Array, "p p"], B: Float[Array, "q q"]) -> Float[Array, "pq pq"]:
+    """The rates of two independent chains as one, in which the state of B changes fastest."""
+    return jnp.kron(A, jnp.eye(len(B), dtype=B.dtype)) + jnp.kron(jnp.eye(len(A), dtype=A.dtype), B)
+
+
 def reachable(
     sources: Bool[Array, "*batch p"], edges: Bool[Array, "*batch p p"]
 ) -> Bool[Array, "*batch p"]:

@@ -21,7 +21,7 @@ from .._core.inputs import (
     require,
     require_probability,
 )
-from .._core.linear import dot, occupation_times, rounding_error
+from .._core.linear import dot, kronecker_sum, occupation_times, rounding_error
 from .._core.programs import program
 from .._expm import Chain
 from .arguments import broadcast_batches, require_distribution
@@ -152,8 +152,7 @@ def _side_by_side(a: ChainLaw, b: ChainLaw) -> tuple[Array, Array]:
     (start_a, A), (start_b, B) = ((x._chain.starts, x._chain.matrix(x._discrete)) for x in (a, b))
     if a._discrete:
         return jnp.kron(start_a, start_b), jnp.kron(A, B)
-    same_a, same_b = (jnp.eye(len(M), dtype=M.dtype) for M in (A, B))
-    return jnp.kron(start_a, start_b), jnp.kron(A, same_b) + jnp.kron(same_a, B)
+    return jnp.kron(start_a, start_b), kronecker_sum(A, B)
 
 
 def _maximum(a: ChainLaw, b: ChainLaw) -> Parts:

@@ -19,6 +19,7 @@ from .kernel import (
     log_jump_density,
     masked_probability,
     phase_distribution_at,
+    phase_probabilities_at,
 )
 from .plain import uniformised
 
@@ -32,5 +33,6 @@ __all__ = [
     "log_jump_density",
     "masked_probability",
     "phase_distribution_at",
+    "phase_probabilities_at",
     "uniformised",
 ]

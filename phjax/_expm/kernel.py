@@ -21,9 +21,10 @@ from .._core.transforms.operations import jvp_in
 from . import one_phase
 from .chain import Chain
 from .formulas import Expectation, Interval, IntervalByDifference
-from .path_formulas import JumpDensity, MaskedProbability, PhaseDistribution
+from .path_formulas import JumpDensity, MaskedProbability, PhaseDistribution, PhaseProbabilities
 from .plain import underflowed, uniformised
 from .schedule import Kernel
+from .wide import Wide
 
 
 def expectation_at(
@@ -95,6 +96,20 @@ def phase_distribution_at(chain: Chain, x: Float[Array, " n"]) -> Float[Array, "
     kernel = Kernel(PhaseDistribution(discrete=False), wants_fallback())
     distributions = _results(kernel, chain, chain.starts[None], times, marks)
     return nan_unless(distributions, valid[:, None] & chain.is_valid)
+
+
+def phase_probabilities_at(chain: Chain, x: Float[Array, " n"], is_wide: bool) -> Wide:
+    """pi exp(Tx) at each finite x >= 0, of shape (n, p).
+
+    Unless it `is_wide`, which is slow, the exponents are zero and a probability may underflow.
+    """
+    valid = (x >= 0) & (x < jnp.inf)
+    times = jnp.where(valid, x, 0)[:, None]
+    marks = jnp.zeros((len(x), 1), jnp.int32)
+    kernel = Kernel(PhaseProbabilities(discrete=False, is_wide=is_wide), has_fallback=is_wide)
+    values = _results(kernel, chain, chain.starts[None], times, marks)
+    mantissa, exponent = jnp.split(values, 2, 1) if is_wide else (values, jnp.zeros_like(values))
+    return Wide(nan_unless(mantissa, valid[:, None] & chain.is_valid), lax.stop_gradient(exponent))
 
 
 def masked_probability(

@@ -49,6 +49,40 @@ class PhaseDistribution(Formula):
 
 
 @dataclass(frozen=True)
+class PhaseProbabilities(Formula):
+    """The probability of each phase at a time. If it `is_wide`: mantissas, and then exponents."""
+
+    is_wide: bool
+
+    @property
+    def can_underflow(self) -> bool:
+        return self.is_wide
+
+    def width(self, states: int) -> int:
+        return (states - 1) * (1 + self.is_wide)
+
+    def by_powers(
+        self, prepared: Prepared, times: Times, marks: Array, derivatives: Derivatives
+    ) -> Results:
+        lost = jnp.full(times.shape[1:], self.is_wide)
+        if self.is_wide:
+            width = self.width(len(prepared.chains.starts))
+            return Results(jnp.ones_like(times, shape=(width, *lost.shape)), lost)
+        propagator = prepared.propagator
+        columns = propagator.moved(prepared.start_terms, times[0], True, derivatives.checkpoints)
+        return Results(columns[:-1], lost)
+
+    def by_wide_arithmetic(
+        self, prepared: Prepared, times: Times, marks: Array, derivatives: Derivatives
+    ) -> Results:
+        mantissa, exponent = self._run_legs_widely(
+            prepared.chains, times, lambda columns, _: columns, None, derivatives
+        )
+        values = jnp.concatenate([mantissa[:-1], jax.lax.stop_gradient(exponent[:-1])])
+        return Results(values, jnp.zeros(times.shape[1:], bool))
+
+
+@dataclass(frozen=True)
 class MaskedProbability(Formula):
     """The mass that is left when the chain runs for each time in turn, and is masked after each.
 

@@ -9,8 +9,10 @@ from those before it:
 - `search/`: the best of many local maxima.
 - `refitting/`: a fit as a pure function of its data, and the bootstrap and tests on that.
 - `results/`: the classes that users get, with their reports and standard errors.
+- `arrivals/`: the same solvers, search and errors, for an arrival process.
 """
 
+from .arrivals import ArrivalFit, fit_arrivals
 from .from_data import fit, fit_bivariate, fit_discrete
 from .from_density import fit_density
 from .from_moments import match_moments
@@ -22,9 +24,11 @@ from .results.fit import Fit
 from .results.regression_fit import RegressionFit
 
 __all__ = [
+    "ArrivalFit",
     "Fit",
     "RegressionFit",
     "fit",
+    "fit_arrivals",
     "fit_bivariate",
     "fit_density",
     "fit_discrete",

@@ -29,19 +29,23 @@ class Choice(NamedTuple):
 
     @classmethod
     def of(
-        cls, phases: int | Iterable[int], tail: str | Iterable[str | None] | None, criterion: str
+        cls,
+        phases: int | Iterable[int],
+        tail: str | Iterable[str | None] | None,
+        criterion: str,
+        name: str = "phases",
     ) -> "Choice":
-        """The checked arguments."""
+        """The checked arguments, of which the first has this `name`."""
         tails = _as_tails(tail)
         if criterion not in ("aic", "bic"):
             raise ValueError(f"`criterion` is {criterion!r}, but it must be 'aic' or 'bic'.")
         # An array with no axes is one number, although it has `__iter__`.
         if not isinstance(phases, Iterable) or getattr(phases, "ndim", 1) == 0:
-            return cls([as_phase_count(phases)], tails, criterion, False)
-        orders = sorted({as_phase_count(order) for order in phases})
+            return cls([as_phase_count(phases, name)], tails, criterion, False)
+        orders = sorted({as_phase_count(order, name) for order in phases})
         if not orders:
             raise ValueError(
-                "`phases` is empty. Pass a number of phases, or several to choose from."
+                f"`{name}` is empty. Pass a number of {name}, or several to choose from."
             )
         return cls(orders, tails, criterion, True)
 

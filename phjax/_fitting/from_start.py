@@ -11,7 +11,7 @@ from .._likelihood import Family, require_law
 from .._likelihood.api import matched, require_possible
 from .._likelihood.model import Distribution
 from .diagnostics.fitted_law import FittedLaw
-from .optimize.driver import Driver, Run
+from .optimize.driver import LawDriver, Run
 from .optimize.em import EM
 from .optimize.lbfgs import LBFGS
 from .optimize.optax_solver import optax_solver
@@ -100,7 +100,7 @@ def _fit_from(
     device = device_for(work_of(problem.rows, law.phases), data, initial)
     with device, progress_bar(None, "EM" if solver is EM else "Gradients", progress) as bar:
         objective = problem.objective(problem.rows, max_rate)
-        driver = Driver(problem, objective, tolerance, bar.update)
+        driver = LawDriver(objective, tolerance, bar.update, problem=problem)
         run = driver.converge(solver, Run(start), max_steps)
     if not run.history:
         require_possible(law, observations)

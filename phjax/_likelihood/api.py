@@ -19,10 +19,11 @@ from .._core.inputs import Numbers, is_traced, nan_unless
 from .._core.programs import program_with_lazy_fallback
 from .._core.sharding import gathered, leading_sharding, per_device
 from .._core.transforms.one_pass import in_one_pass
-from .._data import Observations, Rows, as_observations, rows_of
+from .._data import Counts, Observations, Rows, as_observations, rows_of
 from .._data.rows import padded_on_device
 from .._distributions.arguments import promoted
 from .._expm import Chain
+from .._processes import ArrivalProcess
 from .em import PathCounts, e_step, m_step
 from .likelihood import EMTerms, em_terms, row_log_likelihoods, weighted
 from .model import Distribution, Family, Model, require_law
@@ -51,7 +52,9 @@ class Statistics(eqx.Module):
 
 
 def log_likelihood(
-    distribution: Distribution, data: Observations | Numbers, pointwise: bool = False
+    distribution: Distribution | ArrivalProcess,
+    data: Observations | Counts | Numbers,
+    pointwise: bool = False,
 ) -> Array:
     """The weighted sum of the log densities, or log probabilities, of the rows of `data`.
 
@@ -59,10 +62,19 @@ def log_likelihood(
     of `distribution`, which may be of any class. `pointwise` leaves the sum out: the shape is then
     `batch_shape + (rows,)`, with the weights applied.
 
+    For an `ArrivalProcess` it is the joint log-likelihood of successive gaps, or of `Counts`.
+
     Example:
         >>> print(f"{ph.log_likelihood(ph.exponential(1.0), [0.5, 2.0]):.1f}")
         -2.5
     """
+    if isinstance(distribution, ArrivalProcess):
+        if pointwise:
+            raise ValueError(
+                "`pointwise` is True, but arrivals depend on each other, so their log-likelihood "
+                "is no sum over rows. For single gaps, pass `process.interarrivals()`."
+            )
+        return distribution._log_likelihood(data)
     law, data = matched(distribution, data)
     if not pointwise:
         return _summed(_log_likelihood, None, law, data)

@@ -1,14 +1,26 @@
 """Checks on the arguments and results of processes, and of the risk models and queues on them."""
 
+from typing import TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.batching import Batched
-from .._core.inputs import Numbers, as_float, nan_unless, require, require_nonnegative
+from .._core.inputs import (
+    Numbers,
+    as_float,
+    as_phase_count,
+    nan_unless,
+    require,
+    require_nonnegative,
+)
+from .._core.linear import complement, off_diagonal
 from .._distributions import PhaseType
 from .._distributions.arguments import require_distribution
+
+Result = TypeVar("Result")
 
 
 def require_phase_type(value: object, name: str) -> PhaseType:
@@ -30,15 +42,39 @@ def require_rates(value: Numbers, name: str, like: Batched) -> Array:
     return require_nonnegative(as_float(value, name, like._dtype), name)
 
 
+def checked_generator(generator: Array) -> Array:
+    """The argument `generator`: the rates of switching between regimes, in rows that sum to 0."""
+    if generator.ndim < 2 or not 0 < generator.shape[-1] == generator.shape[-2]:
+        raise ValueError(
+            f"`generator` has shape {generator.shape}, but for n regimes it must be (..., n, n)."
+        )
+    as_phase_count(generator.shape[-1], "generator")
+    entries = jnp.isfinite(generator) & (off_diagonal(generator) >= 0)
+    demand = "rates must be finite, and those off the diagonal cannot be negative"
+    require(entries, generator, "generator", demand)
+    sums = -complement(generator)
+    demand = "each row must sum to zero. Put minus the sum of the others on the diagonal"
+    require(sums == 0, sums, "row sum of generator", demand)
+    return nan_unless(generator, (entries.all(-1) & (sums == 0)).all(-1)[..., None, None])
+
+
+def per_regime(rates: Array, name: str, regimes: int) -> Array:
+    """`rates` with a last axis of regimes. A scalar serves all."""
+    if rates.shape[-1:] not in [(), (1,), (regimes,)]:
+        raise ValueError(
+            f"`{name}` has shape {rates.shape}, but its last axis runs over {regimes} regimes. "
+            "Pass one rate for each, or a scalar; a batch of scalars needs a last axis of size 1."
+        )
+    return jnp.broadcast_to(rates, (*rates.shape[:-1], regimes))
+
+
 def require_solvent(capital: Array) -> Array:
     """`capital`, required to be zero or more, as it must be for a deficit at ruin."""
     demand = "the deficit is phase-type only from a capital of zero or more"
     return require(~(capital < 0), capital, "capital", demand)
 
 
-def where_defined(
-    result: PhaseType, valid: Array, values: Array, name: str, demand: str
-) -> PhaseType:
+def where_defined(result: Result, valid: Array, values: Array, name: str, demand: str) -> Result:
     """`result` where its model is `valid`. A lone model is refused, and a batch's member is NaN."""
     if not valid.shape:
         require(valid, values, name, demand)

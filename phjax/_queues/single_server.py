@@ -53,6 +53,7 @@ def _dual(interarrivals: PhaseType, service: PhaseType) -> SparreAndersen:
 
 
 def _workload(dual: SparreAndersen) -> PhaseType:
+    assert isinstance(dual.interarrivals, PhaseType)
     busy = dot(dual.claims.pi, green_matrix(dual.claims)) / moment(dual.interarrivals, 1)
     starts = jnp.append(busy, complement(busy, 1.0))
     return PhaseType._from_chain(ruin.maximum_loss(dual)._chain._replace(starts=starts))

@@ -51,6 +51,24 @@ class Fluid(eqx.Module):
     recoveries: Float[Array, "m n"]
 
 
+def fluid_of(
+    claim: PhaseType, start: Array, premiums: Array, quiet: Array, arriving: Array
+) -> Fluid:
+    """The fluid of a chain whose `arriving` transitions bring a claim, and whose `quiet` do not.
+
+    A falling state is the chain's next state, which stands still meanwhile, and a claim's phase.
+    """
+    same_state = jnp.eye(len(start), dtype=claim.pi.dtype)
+    return Fluid(
+        start=jnp.pad(start, (0, len(start) * claim.phases)),
+        premiums=premiums,
+        switches=quiet + claim.atom * arriving,
+        claims=jnp.kron(arriving, claim.pi[None]),
+        descent=jnp.kron(same_state, claim.T),
+        recoveries=jnp.kron(same_state, claim.exit_rates[:, None]),
+    )
+
+
 class LongRun(NamedTuple):
     """The states that a model can settle into: their chances, and income and outgo in unit time."""
 
@@ -77,7 +95,7 @@ class FluidModel(Batched):
         return ladder_chain(self._fluid()), self._long_run()
 
 
-class _Strip(NamedTuple):
+class Strip(NamedTuple):
     """How the fluid leaves a strip of levels, for each state in which it enters.
 
     A row holds the chances of leaving by the top in each rising state, of leaving by the bottom in
@@ -98,32 +116,32 @@ def ladder_chain(fluid: Fluid, discount: Discount = 0.0) -> Chain:
     n = len(fluid.premiums)
     if not isinstance(discount, float):
         fluid = jax.tree.map(lambda leaf: leaf.astype(discount.dtype), fluid)
-    returns = _first_return(fluid, discount)
+    returns = first_return(_thin_strip(fluid, discount))
     start = dot(fluid.start[:n], returns) + jnp.pad(fluid.start[n:], (0, 1))
     resumed = dot(fluid.recoveries, returns)
     exits = resumed[:, -1]
     return Chain(start, subgenerator(fluid.descent + resumed[:, :-1], exits), exits)
 
 
-def _first_return(fluid: Fluid, discount: Discount) -> Inexact[Array, "n m+1"]:
+def first_return(thin: Strip) -> Inexact[Array, "n m+1"]:
     """From each rising state, the law of the falling state at the first return; last, of none.
 
-    This is the least solution of a Riccati equation. It is found by doubling a strip of levels
+    This is the least solution of a Riccati equation. It is found by doubling a `thin` strip
     until the fluid can no longer cross it both ways, as Bean, Nguyen and Poloni (2018) explain in
     "Doubling algorithms for stationary distributions of fluid queues: a probabilistic
     interpretation". Only probabilities are added and multiplied, so a tiny loading or stiff claims
     cost a few more doublings and no digits.
     """
-    n = len(fluid.premiums)
-    eps = jnp.finfo(fluid.premiums.dtype).eps
+    n = len(thin.from_below)
+    eps = jnp.finfo(thin.from_below.dtype).eps
 
-    def widen(_: Array, strip: _Strip) -> tuple[_Strip, Array]:
+    def widen(_: Array, strip: Strip) -> tuple[Strip, Array]:
         strip = _doubled(strip)
         upwards = jnp.abs(strip.from_below[:, :n]).max()
         downwards = jnp.abs(strip.from_above[:, n:-1]).max()
         return strip, jnp.minimum(upwards, downwards) > eps
 
-    from_below, from_above = bounded_while(widen, _thin_strip(fluid, discount), _DOUBLINGS)
+    from_below, from_above = bounded_while(widen, thin, _DOUBLINGS)
     crosses_up = from_below[:, :n]
     returns = from_below[:, n:-1]
     # Regimes that never meet may cross opposite ways for ever, so judge by the round trips.
@@ -133,7 +151,7 @@ def _first_return(fluid: Fluid, discount: Discount) -> Inexact[Array, "n m+1"]:
     return jnp.hstack([returns, never_returns[:, None]]) * jnp.where(has_converged, 1, jnp.nan)
 
 
-def _thin_strip(fluid: Fluid, discount: Discount) -> _Strip:
+def _thin_strip(fluid: Fluid, discount: Discount) -> Strip:
     """A strip that is one step of the uniformised descent high."""
     n, m = fluid.claims.shape
     q = lax.stop_gradient(jnp.max(-fluid.descent.real)).astype(fluid.descent.dtype)
@@ -144,10 +162,10 @@ def _thin_strip(fluid: Fluid, discount: Discount) -> _Strip:
     rates = jnp.hstack([rising, fluid.claims, killing])
     from_below = dot(occupation_times(fluid.switches, rates.sum(-1))[0], rates)
     falls_through = jnp.pad(jnp.eye(m, dtype=q.dtype) + fluid.descent / q, ((0, 0), (n, 1)))
-    return _Strip(from_below, falls_through + dot(fluid.recoveries / q, from_below))
+    return Strip(from_below, falls_through + dot(fluid.recoveries / q, from_below))
 
 
-def _doubled(strip: _Strip) -> _Strip:
+def _doubled(strip: Strip) -> Strip:
     """One such strip on another. The fluid bounces where they meet, and then leaves."""
     from_below, from_above = strip
     n = len(from_below)
@@ -164,4 +182,4 @@ def _doubled(strip: _Strip) -> _Strip:
     from_below = jnp.where(is_top, 0, from_below) + dot(from_below[:, :n], rising)
     from_above = jnp.where(is_bottom, 0, from_above) + dot(from_above[:, n:-1], falling)
     # Rounding in a chance of nearly 1 would double each time, were it not reset by the others.
-    return _Strip(*(rows / rows.sum(-1, keepdims=True) for rows in (from_below, from_above)))
+    return Strip(*(rows / rows.sum(-1, keepdims=True) for rows in (from_below, from_above)))

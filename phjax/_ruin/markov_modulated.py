@@ -12,15 +12,15 @@ from .._core.inputs import (
     require,
     require_nonnegative,
 )
-from .._core.linear import complement, diagonal, dot, normalised, off_diagonal, subgenerator
+from .._core.linear import complement, diagonal, dot, normalised, subgenerator
 from .._core.programs import program
 from .._distributions import PhaseType
 from .._distributions.arguments import broadcast_batches
 from .._distributions.chains.formulas import moment
-from .._processes.checks import require_phase_type, require_rates
+from .._processes.checks import checked_generator, per_regime, require_phase_type, require_rates
 from .constant_premium import ConstantPremium
-from .fluid import Fluid, LongRun
-from .simulation import Arrivals, constant_earnings
+from .fluid import Fluid, LongRun, fluid_of
+from .simulation import Arrivals, markovian_arrivals
 
 # After 2^80 steps a chain has settled, even if its rates span 1e20.
 _SQUARINGS = 80
@@ -60,8 +60,9 @@ class MarkovModulated(ConstantPremium):
         initial: Numbers | None = None,
     ):
         claims = require_phase_type(claims, "claims")
-        generator = _checked_generator(generator, claims)
+        generator = checked_generator(as_float(generator, "generator", claims._dtype))
         regimes = generator.shape[-1]
+        as_phase_count(regimes * claims.phases, "generator` with `claims")
         arrivals = _per_regime(arrival_rates, "arrival_rates", regimes, claims)
         premiums = _per_regime(premium_rates, "premium_rates", regimes, claims)
         first = (
@@ -80,17 +81,8 @@ class MarkovModulated(ConstantPremium):
         )
 
     def _fluid(self) -> Fluid:
-        """A falling state is a regime, which stands still meanwhile, and a phase of the claim."""
-        claim = self.claims
-        same_regime = jnp.eye(len(self.initial), dtype=claim.pi.dtype)
-        return Fluid(
-            start=jnp.pad(self.initial, (0, len(self.initial) * claim.phases)),
-            premiums=self.premium_rates,
-            switches=self.generator,
-            claims=jnp.kron(jnp.diag(self.arrival_rates), claim.pi[None]),
-            descent=jnp.kron(same_regime, claim.T),
-            recoveries=jnp.kron(same_regime, claim.exit_rates[:, None]),
-        )
+        arriving = jnp.diag(self.arrival_rates)
+        return fluid_of(self.claims, self.initial, self.premium_rates, self.generator, arriving)
 
     def _long_run(self) -> LongRun:
         """One long run for each regime. They differ only between regimes that never meet."""
@@ -99,15 +91,12 @@ class MarkovModulated(ConstantPremium):
         return LongRun(dot(self.initial, shares), dot(shares, self.premium_rates), outgo)
 
     def _arrivals(self) -> Arrivals:
-        switches = off_diagonal(self.generator)
-        events = switches.sum(-1) + self.arrival_rates
-        return Arrivals(
-            start=self.initial,
-            mean_stays=1 / events,
-            quiet_rates=switches,
-            claim_rates=jnp.diag(self.arrival_rates),
-            event_rate=dot(self._long_run().chances, events),
-            earn=constant_earnings(self.premium_rates),
+        return markovian_arrivals(
+            self.initial,
+            self._long_run().chances,
+            self.premium_rates,
+            self.generator,
+            jnp.diag(self.arrival_rates),
         )
 
 
@@ -121,30 +110,8 @@ def _time_shares(generator: Float[Array, "*batch n n"]) -> Float[Array, "*batch 
     return lax.scan(lambda P, _: (normalised(dot(P, P)), None), P, length=_SQUARINGS)[0]
 
 
-def _checked_generator(generator: Numbers, claims: PhaseType) -> Array:
-    generator = as_float(generator, "generator", claims.pi.dtype)
-    if generator.ndim < 2 or not 0 < generator.shape[-1] == generator.shape[-2]:
-        raise ValueError(
-            f"`generator` has shape {generator.shape}, but for n regimes it must be (..., n, n)."
-        )
-    as_phase_count(generator.shape[-1] * claims.phases, "generator` with `claims")
-    entries = jnp.isfinite(generator) & (off_diagonal(generator) >= 0)
-    demand = "rates must be finite, and those off the diagonal cannot be negative"
-    require(entries, generator, "generator", demand)
-    sums = -complement(generator)
-    demand = "each row must sum to zero. Put minus the sum of the others on the diagonal"
-    require(sums == 0, sums, "row sum of generator", demand)
-    return nan_unless(generator, (entries.all(-1) & (sums == 0)).all(-1)[..., None, None])
-
-
 def _per_regime(values: Numbers, name: str, regimes: int, claims: PhaseType) -> Array:
-    values = require_rates(values, name, claims)
-    if values.shape[-1:] not in [(), (1,), (regimes,)]:
-        raise ValueError(
-            f"`{name}` has shape {values.shape}, but its last axis runs over {regimes} regimes. "
-            "Pass one rate for each, or a scalar; a batch of scalars needs a last axis of size 1."
-        )
-    return jnp.broadcast_to(values, (*values.shape[:-1], regimes))
+    return per_regime(require_rates(values, name, claims), name, regimes)
 
 
 def _checked_initial(initial: Numbers, regimes: int, claims: PhaseType) -> Array:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._core.batching import Batched, over_batch
 from .._core.convergence import warn_if_unconverged
 from .._core.inputs import Numbers, as_shape, numpy_if_concrete, require, without_derivative
+from .._core.linear import dot, off_diagonal
 from .._core.programs import program
 from .._distributions import Loss
 from .._distributions.arguments import with_points
@@ -66,6 +67,16 @@ def poisson_arrivals(rate: Float[Array, ""], earn: Earn) -> Arrivals:
     """The arrivals of a Poisson process."""
     one = jnp.ones((1, 1), rate.dtype)
     return Arrivals(one[0], 1 / rate[None], 0 * one, one, rate, earn)
+
+
+def markovian_arrivals(
+    start: Array, shares: Array, premiums: Array, quiet: Array, arriving: Array
+) -> Arrivals:
+    """Those of a chain with these `shares` of time, whose `arriving` transitions bring a claim."""
+    switches = off_diagonal(quiet)
+    events = switches.sum(-1) + arriving.sum(-1)
+    earn = constant_earnings(premiums)
+    return Arrivals(start, 1 / events, switches, arriving, dot(shares, events), earn)
 
 
 def constant_earnings(premiums: Float[Array, " n"]) -> Earn:

@@ -6,7 +6,9 @@ from jaxtyping import Array
 
 from .._aggregate import AggregateLoss, Portfolio, Treaty
 from .._aggregate.portfolio import PredictivePortfolio
-from .._data import Observations, Rows
+from .._bayes import ArrivalPosterior, ArrivalPrior
+from .._data import Counts, Observations, Rows
+from .._data.counts import Record
 from .._data.covariates import names_of
 from .._distributions import Layer, Loss, PhaseType, mixture
 from .._distributions.chains.chain_law import ChainLaw
@@ -15,8 +17,9 @@ from .._distributions.clocks.clock_types import clock_named
 from .._distributions.derived import Mixture, Predictive, Retained, Truncated
 from .._distributions.multivariate.joint import MultivariateLaw, checked_sets
 from .._distributions.on_clock import LawOnClock
-from .._fitting import Fit, RegressionFit
+from .._fitting import ArrivalFit, Fit, RegressionFit
 from .._fitting.results.prediction import RegressionBootstrap
+from .._processes import ArrivalProcess
 
 
 def invalid_members(pi: Array) -> int:
@@ -160,3 +163,39 @@ def _given_rows(value: Fit | RegressionFit) -> None:
         return
     if not isinstance(given, Rows) or not np.isclose(given.size, value._rows.size, 1e-4, 0):
         raise ValueError("the two forms of the data of a fit do not belong together")
+
+
+def arrivals(value: ArrivalProcess) -> None:
+    """Each member has valid rates, or is marked by NaN. A renewal law may have an idle phase."""
+    D0, D1 = np.asarray(value.D0), np.asarray(value.D1)
+    if D0.ndim < 2 or D0.shape != D1.shape or D0.shape[-1] != D0.shape[-2]:
+        raise ValueError("the matrices of an arrival process differ in size")
+    is_marked = np.isnan(D1).all((-2, -1))
+    is_valid = np.isfinite(value._rates.D0).all((-2, -1)) & (D1 > 0).any((-2, -1))
+    if not (is_valid | is_marked).all():
+        raise ValueError("an arrival process has invalid rates, or no arrivals")
+
+
+def counts(value: Counts) -> None:
+    """The constructor accepts them, and each has its length."""
+    if Counts(value.counts, value.lengths).lengths.shape != value.lengths.shape:
+        raise ValueError("the counts and their lengths differ in size")
+
+
+def arrival_fit(value: ArrivalFit) -> None:
+    """It has one process, and valid data."""
+    if not isinstance(value.process, ArrivalProcess) or value.process.batch_shape:
+        raise ValueError("the parts of a fit of arrivals do not belong together")
+    Record.of(value._data)
+
+
+def arrival_prior(value: ArrivalPrior) -> None:
+    """The constructor accepts it."""
+    ArrivalPrior(value.rate, value.switching, value.rate_spread, value.switching_spread)
+
+
+def arrival_posterior(value: ArrivalPosterior) -> None:
+    """It has chains of processes, and their prior."""
+    is_of_arrivals = (type(value.draws), type(value.prior)) == (ArrivalProcess, ArrivalPrior)
+    if not is_of_arrivals or len(value.draws.batch_shape) != 2:
+        raise ValueError("the parts of a posterior of arrivals do not belong together")

@@ -34,7 +34,7 @@ class _Unreadable(Exception):
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
-    """Write a loss or another distribution, a treaty, a fit or a `Posterior` to exactly this path.
+    """Write a distribution, a treaty, an arrival process, a fit or a posterior to this path.
 
     The file is replaced in one step, so a crash leaves the old one or the new one, never a part.
     A fit and a `Posterior` contain their data, and so does the file.
@@ -49,7 +49,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     if type(value) not in (*NAMES, UserLaw):
         raise ValueError(
             f"`value` is a {type(value).__name__}, which cannot be saved. "
-            "Pass a distribution, a Fit or a Posterior."
+            "Pass a distribution, an arrival process, a fit or a posterior."
         )
     require_concrete(value=value)
     arrays: dict[str, Any] = {}

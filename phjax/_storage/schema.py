@@ -12,11 +12,11 @@ import numpy as np
 
 from .._aggregate import AggregateLoss, Portfolio, Treaty
 from .._aggregate.portfolio import PredictivePortfolio
-from .._bayes import GibbsState, HyperPrior, Posterior, Prior
+from .._bayes import ArrivalPosterior, ArrivalPrior, GibbsState, HyperPrior, Posterior, Prior
 from .._bayes.paths import StoredPaths
 from .._bayes.runs import SamplerRun
 from .._core.inputs import unchecked
-from .._data import Observations, Rows
+from .._data import Counts, Observations, Rows
 from .._data.covariates import Column
 from .._distributions import (
     DiscreteMultivariatePhaseType,
@@ -31,10 +31,11 @@ from .._distributions.chains.complements import Complements
 from .._distributions.derived import Mixture, Predictive, Retained, Truncated
 from .._distributions.excess import Excess
 from .._distributions.multivariate.joint import MultivariateLaw
-from .._fitting import Fit, RegressionFit
+from .._fitting import ArrivalFit, Fit, RegressionFit
 from .._fitting.refitting.goodness_of_fit import GoodnessOfFit
 from .._fitting.results.candidates import Candidate
 from .._fitting.results.prediction import RegressionBootstrap
+from .._processes import ArrivalProcess
 from . import checks
 
 Fields = dict[str, Any]
@@ -188,5 +189,19 @@ KINDS: dict[str, Kind] = {
         data="rows",
     ),
     "SamplerPaths": _record(StoredPaths, "x first last times jumps steps"),
+    "ArrivalProcess": _record(ArrivalProcess, "D0 D1", checks.arrivals),
+    "Counts": _record(Counts, "counts lengths", checks.counts),
+    "ArrivalFit": _record(
+        ArrivalFit,
+        "process log_likelihood converged parameters structure comparison",
+        checks.arrival_fit,
+        data="_data",
+    ),
+    "ArrivalPrior": _record(
+        ArrivalPrior, "rate switching rate_spread switching_spread", checks.arrival_prior
+    ),
+    "ArrivalPosterior": _record(
+        ArrivalPosterior, "draws prior thin", checks.arrival_posterior, warmup="_warmup"
+    ),
 }
 NAMES = {kind.cls: name for name, kind in KINDS.items()}

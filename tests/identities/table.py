@@ -4,7 +4,7 @@ An identity needs no reference, so it holds on any input. A new public name must
 `test_table.py` fails until an entry uses it. `entry.py` says what an entry consists of.
 """
 
-from identities import bayes, derived, fitting, laws, losses, refitting, risk, sums
+from identities import arrivals, bayes, derived, fitting, laws, losses, refitting, risk, sums
 
-PARTS = losses, derived, sums, laws, risk, fitting, refitting, bayes
+PARTS = losses, derived, sums, laws, risk, fitting, refitting, bayes, arrivals
 TABLE = {entry.name: entry for part in PARTS for entry in part.ENTRIES}

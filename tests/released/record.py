@@ -23,6 +23,7 @@ import phjax as ph
 
 HERE = Path(__file__).parent
 FORMATS = ("format_1", "format_2")
+RESULTS = "Fit", "RegressionFit", "ArrivalFit", "GibbsState", "Posterior", "ArrivalPosterior"
 # Results that f50057e had wrong, by a word in the name of their entry. `None` is all.
 KNOWN_TO_BE_WRONG = {
     "likelihood of counts, exact": None,
@@ -61,7 +62,7 @@ def interface():
     found = {}
     for name, value in public_values().items():
         # A result is not built by its user.
-        if "()" not in name and name not in ("Fit", "RegressionFit", "GibbsState", "Posterior"):
+        if "()" not in name and name not in RESULTS:
             found[name] = parameters(value)
         if not inspect.isclass(value):
             continue

@@ -20,7 +20,7 @@ from .lbfgs import LBFGS
 from .loops import Bursts
 from .objective import Objective
 from .problem import Problem
-from .solver import Solver, SolverState
+from .solver import Maximand, Solver, SolverState
 from .stopping import FLATNESS, RESTART_AFTER, WINDOW, least_gain
 
 # The evaluations between tests of whether to give up. A test costs as much as a few of them.
@@ -28,6 +28,8 @@ _FUTILITY_INTERVAL = 50
 
 # It is told how many evaluations have just been made, for a progress bar.
 Progress = Callable[[int], object]
+# From a state, and which of its runs continue, the next state of those.
+Stepper = Callable[[SolverState, list[bool]], SolverState]
 
 
 class Status(enum.Enum):
@@ -74,15 +76,13 @@ class Driver:
     """Runs solvers on an objective.
 
     Attributes:
-        problem: What is fitted.
-        objective: The objective of `problem`, on its rows or on a summary of them.
+        objective: What is maximised, on all the data or on a summary of them.
         tolerance: A run ends once `window` iterations together gain less than this.
         progress: Is told of all evaluations.
         window: See `tolerance`.
     """
 
-    problem: Problem
-    objective: Objective
+    objective: Maximand
     tolerance: float
     progress: Progress
     window: int = WINDOW
@@ -105,8 +105,7 @@ class Driver:
         state = solver.start(self.objective, self.objective.normalize(points))
         monitors = [_Monitor(run, self.window, self._least_gain, max_iterations) for run in runs]
         active = monitors
-        in_bursts = solver is LBFGS and not on_cpu()
-        advance = Bursts(self.objective) if in_bursts else partial(self._step, solver)
+        advance = self._stepper(solver)
         budget = _evaluation_budget(max_iterations)
         for evaluation in range(budget + 1):
             continues = [monitor.record(state, index) for index, monitor in enumerate(active)]
@@ -122,13 +121,11 @@ class Driver:
         return [monitor.result() for monitor in monitors]
 
     def gives_up(self, run: Run) -> bool:
-        """Whether a run has not converged, and going on would only make its clock steeper."""
-        if not run.history or run.status is Status.CONVERGED:
-            return False
-        if not self.problem.specification.has_free_clock:
-            return False
-        table = self.objective.table(run.point)
-        return is_futile(self.problem.fitted_law(table, run.point.auxiliary))
+        """Whether it is futile to go on with a run."""
+        return False
+
+    def _stepper(self, solver: Solver) -> Stepper:
+        return partial(self._step, solver)
 
     def _step(self, solver: Solver, state: SolverState, continues: list[bool]) -> SolverState:
         """The next state of the runs that continue."""
@@ -162,6 +159,27 @@ class Driver:
     @property
     def _least_gain(self) -> float:
         return least_gain(self.tolerance, self.objective.dtype)
+
+
+@dataclass(frozen=True)
+class LawDriver(Driver):
+    """The driver of a law's `problem`. It knows of clocks, and of bursts on an accelerator."""
+
+    objective: Objective
+    problem: Problem = field(kw_only=True)
+
+    def gives_up(self, run: Run) -> bool:
+        """Whether a run has not converged, and going on would only make its clock steeper."""
+        if not run.history or run.status is Status.CONVERGED:
+            return False
+        if not self.problem.specification.has_free_clock:
+            return False
+        table = self.objective.table(run.point)
+        return is_futile(self.problem.fitted_law(table, run.point.auxiliary))
+
+    def _stepper(self, solver: Solver) -> Stepper:
+        in_bursts = solver is LBFGS and not on_cpu()
+        return Bursts(self.objective) if in_bursts else super()._stepper(solver)
 
 
 def _evaluation_budget(iterations: int) -> int:

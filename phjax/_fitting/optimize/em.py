@@ -5,17 +5,16 @@ Olsson (1996), "Estimation of phase-type distributions from censored data".
 """
 
 from ..parameters.point import Point
-from .objective import Objective
-from .solver import Solver, SolverState
+from .solver import Maximand, Solver, SolverState
 
 
-def _start(objective: Objective, point: Point) -> SolverState:
+def _start(objective: Maximand, point: Point) -> SolverState:
     """One pass over the data gives both the value at a point and the next point, which is kept."""
     values, next_point = objective.em_update(point)
     return SolverState.at(point, values, memory=next_point)
 
 
-def _step(objective: Objective, state: SolverState) -> SolverState:
+def _step(objective: Maximand, state: SolverState) -> SolverState:
     next_point = state.memory
     return _start(objective, next_point)
 

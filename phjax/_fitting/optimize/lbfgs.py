@@ -18,8 +18,7 @@ import numpy as np
 
 from ..._core.namespaces import EitherArray, assigned, namespace
 from ..parameters.point import Point
-from .objective import Evaluation, Objective
-from .solver import Solver, SolverState
+from .solver import Maximand, Slopes, Solver, SolverState
 
 # The pairs that are kept. It is more than the usual 10, since these likelihoods have long, flat
 # ridges and a pair costs little beside a pass over the data.
@@ -162,7 +161,7 @@ def trial_point(state: SolverState) -> Point:
 
 
 def after_trial(
-    state: SolverState, point: Point, trial: Evaluation, dtype: np.dtype, polishes: bool = False
+    state: SolverState, point: Point, trial: Slopes, dtype: np.dtype, polishes: bool = False
 ) -> SolverState:
     """One trial of a bisection for the weak Wolfe conditions, and a new line where they hold.
 
@@ -210,12 +209,12 @@ def after_trial(
     )
 
 
-def _start(objective: Objective, point: Point) -> SolverState:
+def _start(objective: Maximand, point: Point) -> SolverState:
     evaluation, scales = objective.evaluate_with_scales(point)
     return state_at(point, evaluation.values, evaluation.gradient, scales)
 
 
-def _step(objective: Objective, state: SolverState) -> SolverState:
+def _step(objective: Maximand, state: SolverState) -> SolverState:
     point = trial_point(state)
     return after_trial(state, point, objective.evaluate(point), objective.dtype)
 

@@ -5,11 +5,37 @@ array of its state therefore has a leading axis of runs, from which the driver d
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from ..._core.namespaces import EitherArray, namespace
 from ..parameters.point import Point
-from .objective import Objective
+
+
+class Maximand(Protocol):
+    """What EM and L-BFGS ask of an objective. `Objective` is that of a law, and describes these."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def normalize(self, point: Point) -> Point: ...
+
+    def evaluate(self, points: Point) -> "Slopes": ...
+
+    def evaluate_with_scales(self, points: Point) -> tuple["Slopes", EitherArray]: ...
+
+    def em_update(self, points: Point) -> tuple[EitherArray, Point]: ...
+
+
+class Slopes(Protocol):
+    """The `values` of an objective at some points, and its `gradient` there."""
+
+    @property
+    def values(self) -> EitherArray: ...
+
+    @property
+    def gradient(self) -> EitherArray: ...
 
 
 class SolverState(NamedTuple):
@@ -50,9 +76,9 @@ class Solver(NamedTuple):
     """A method of local maximisation.
 
     Attributes:
-        start: Gives the state at some starting points.
+        start: From an objective, gives the state at some starting points.
         step: Gives the state after one more evaluation of the objective.
     """
 
-    start: Callable[[Objective, Point], SolverState]
-    step: Callable[[Objective, SolverState], SolverState]
+    start: Callable[[Any, Point], SolverState]
+    step: Callable[[Any, SolverState], SolverState]

@@ -9,8 +9,10 @@ run in the programs that the fit and the law's methods have already compiled.
 The robust errors are White's (1982), "Maximum likelihood estimation of misspecified models".
 """
 
+import abc
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +21,9 @@ from jaxtyping import ArrayLike
 
 from ..._core.warnings import warn
 from ..diagnostics.tied_decay import TIE_NOTE, TIE_TOLERANCE, has_tied_decay
+from ..optimize.objective import Objective
 from ..optimize.problem import Parameters, Problem
+from ..optimize.solver import Maximand
 from ..parameters.functionals import FLAT_SHARE, as_real
 from ..parameters.point import Point
 from ..parameters.tables import decay_rates
@@ -48,15 +52,29 @@ def standard_error(
     If `robust`, I^-1 becomes I^-1 J I^-1, where J is the mean square of the rows' gradients.
     The result has the shape of the functional, and is infinite where that is not determined.
     """
-    local = _Neighbourhood(problem, point)
+    local = _LawNeighbourhood(problem, point)
+    may_have_kink = problem.specification.has_clock and has_tied_decay(local.center().table)
+    errors = delta_method(
+        functional, local, may_have_kink, local.mean_square_derivative if robust else None
+    )
+    return (errors / np.sqrt(problem.data.size)).astype(problem.dtype)
+
+
+def delta_method(
+    functional: Callable[[Any], ArrayLike],
+    local: "Neighbourhood",
+    may_have_kink: bool = False,
+    mean_square: Callable[[np.ndarray], float] | None = None,
+) -> np.ndarray:
+    """The errors for a single observation. They are robust if `mean_square` gives d' J d."""
     information = local.information()
     center = local.center()
     value = as_real(functional(center))
     if not np.isfinite(information).all():  # The likelihood ends within a step of the point.
-        return np.full(value.shape, np.inf, problem.dtype)
+        return np.full(value.shape, np.inf)
 
     has_no_error = np.isinf(value)
-    if problem.specification.has_clock and has_tied_decay(center.table):
+    if may_have_kink:
         has_kink = _has_kink(functional, center, value)
         if has_kink.any():
             warn(TIE_NOTE)
@@ -77,36 +95,34 @@ def standard_error(
     is_undetermined = squares[..., is_flat].sum(-1) > FLAT_SHARE * squares.sum(-1)
     is_undetermined |= variance > _FLAT_VARIANCE * (squares / curvatures)[..., ~is_flat].sum(-1)
 
-    if robust:
+    if mean_square is not None:
         directions = np.where(is_flat, 0, gradient / curvatures) @ eigenvectors.T
         variance = np.array(variance)
         for index in np.ndindex(variance.shape):
             if np.linalg.norm(directions[index]) > 0:
-                variance[index] = local.mean_square_derivative(directions[index])
-    errors = magnitude * np.sqrt(variance / problem.data.size)
-    return np.where(is_undetermined | has_no_error, np.inf, errors).astype(problem.dtype)
+                variance[index] = mean_square(directions[index])
+    return np.where(is_undetermined | has_no_error, np.inf, magnitude * np.sqrt(variance))
 
 
-class _Neighbourhood:
-    """Central differences around a point, in its free variables divided by `Objective.scales`."""
+class Neighbourhood(abc.ABC):
+    """Central differences around a point, in its free variables divided by their scales."""
 
-    def __init__(self, problem: Problem, point: Point):
-        # A clock at its limit must have room to move, or the bound would pass for a curvature.
-        specification = problem.specification
-        widened = specification._replace(log_largest=specification.log_largest + 1)
-        self._problem = replace(problem, specification=widened)
-        self._objective = self._problem.objective(problem.rows, max_rate=np.inf)
+    def __init__(self, objective: Maximand, point: Point, is_free: np.ndarray):
+        self._objective = objective
         self._point = point
-        is_free = np.append(point.roots != 0, specification.is_free(len(point.auxiliary)))
         self._free = np.flatnonzero(is_free)
-        evaluation, scales = self._objective.evaluate_with_scales(Point.stack([point]))
+        evaluation, scales = objective.evaluate_with_scales(Point.stack([point]))
         self._scales = scales[0, self._free]
         self._gradient = evaluation.gradient[0, self._free] * self._scales
-        self._eps = float(np.finfo(problem.dtype).eps)
+        self._eps = float(np.finfo(objective.dtype).eps)
         # This step balances the error of a central difference, step^2, with rounding, eps / step.
         self.step = self._eps ** (1 / 3)
 
-    def center(self) -> Parameters:
+    @abc.abstractmethod
+    def _parameters(self, points: Point) -> list[Any]:
+        """For each of some points, the tuple of arrays that a functional takes."""
+
+    def center(self) -> Any:
         """The parameters at the point."""
         [parameters] = self._parameters(Point.stack([self._point]))
         return parameters
@@ -128,6 +144,26 @@ class _Neighbourhood:
         """What is left of the gradient at the maximum. Flat directions show that much curvature."""
         return max(np.abs(self._gradient).max(), self._eps**0.5)
 
+    def _around(self, direction: np.ndarray) -> Point:
+        """The two points one step forward and one step back along a direction."""
+        points = Point.stack([self._point, self._point])
+        points.vector[:, self._free] += np.outer([self.step, -self.step], direction * self._scales)
+        return points
+
+
+class _LawNeighbourhood(Neighbourhood):
+    """That of the maximum of a law's problem."""
+
+    _objective: Objective
+
+    def __init__(self, problem: Problem, point: Point):
+        # A clock at its limit must have room to move, or the bound would pass for a curvature.
+        specification = problem.specification
+        widened = specification._replace(log_largest=specification.log_largest + 1)
+        self._problem = replace(problem, specification=widened)
+        is_free = np.append(point.roots != 0, specification.is_free(len(point.auxiliary)))
+        super().__init__(self._problem.objective(problem.rows, max_rate=np.inf), point, is_free)
+
     def mean_square_derivative(self, direction: np.ndarray) -> float:
         """d' J d: the mean over the rows of (weight times derivative along `direction`)^2."""
         rows = self._problem.rows
@@ -138,12 +174,6 @@ class _Neighbourhood:
         squared_weights = rows.weights * rows.mean_weights
         mean_square = float(squared_weights @ (forward - back).astype(float) ** 2)
         return mean_square * (length / (2 * self.step)) ** 2
-
-    def _around(self, direction: np.ndarray) -> Point:
-        """The two points one step forward and one step back along a direction."""
-        points = Point.stack([self._point, self._point])
-        points.vector[:, self._free] += np.outer([self.step, -self.step], direction * self._scales)
-        return points
 
     def _parameters(self, points: Point) -> list[Parameters]:
         tables = self._objective.table(points)

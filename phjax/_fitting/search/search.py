@@ -40,7 +40,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..optimize.driver import Driver, Progress, Run
+from ..optimize.driver import LawDriver, Progress, Run
 from ..optimize.em import EM
 from ..optimize.lbfgs import LBFGS
 from ..optimize.problem import Problem
@@ -48,8 +48,8 @@ from ..optimize.stopping import MAX_STEPS, TOLERANCE
 from ..optimize.units import typical_values
 from ..parameters.tables import bypass_phase, canonical_to_coxian, select_phases
 from .auxiliary_starts import AuxiliaryStarts
-from .multistart import COARSE_TOLERANCE, NOTABLE_GAIN, Multistart
-from .population import best_runs, continue_runs, merit
+from .multistart import Multistart
+from .population import COARSE_TOLERANCE, NOTABLE_GAIN, best_runs, continue_runs, merit
 from .starts import ContinuousStarts, DiscreteStarts, Starts, random_generator
 
 # The fine summary is worth a stage of its own if the data have more than so many times its rows.
@@ -116,7 +116,7 @@ def search(problem: Problem, starts: Starts, structure: str | None, progress: Pr
 class _Finish:
     """Takes a run from the coarse summary to convergence on all the data."""
 
-    def __init__(self, coarse: Driver, as_coxian: bool):
+    def __init__(self, coarse: LawDriver, as_coxian: bool):
         self._coarse = coarse
         self._as_coxian = as_coxian
         problem = coarse.problem
@@ -125,7 +125,9 @@ class _Finish:
             # The many iterations along a ridge are then over before each has to pay for all rows.
             stages.insert(0, problem.fine_rows)
         objectives = [problem.objective(rows, coarse.objective.max_rate) for rows in stages]
-        self._drivers = [Driver(problem, each, TOLERANCE, coarse.progress) for each in objectives]
+        self._drivers = [
+            LawDriver(each, TOLERANCE, coarse.progress, problem=problem) for each in objectives
+        ]
 
     def __call__(self, run: Run) -> Run:
         """The converged run. Its history begins where it reached all the data."""
@@ -150,7 +152,7 @@ def _summary_error(problem: Problem) -> float:
     return _BINNING_ERROR if len(problem.rows) < _MANY_ROWS else 0.0
 
 
-def _drop_idle_phases(coarse: Driver, finish: _Finish, finalist: Run, best: Run) -> Run:
+def _drop_idle_phases(coarse: LawDriver, finish: _Finish, finalist: Run, best: Run) -> Run:
     """`best`, less one phase after another for as long as the converged run stays as good.
 
     `finalist` is the run on the coarse summary from which `best` was finished.
@@ -170,7 +172,7 @@ def _drop_idle_phases(coarse: Driver, finish: _Finish, finalist: Run, best: Run)
     return best
 
 
-def _without_one_phase(coarse: Driver, run: Run) -> Run:
+def _without_one_phase(coarse: LawDriver, run: Run) -> Run:
     """The best run on the coarse summary that starts from `run` with one of its phases removed."""
     point = run.point
     table = coarse.objective.table(point)

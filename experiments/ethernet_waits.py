@@ -39,12 +39,14 @@ processes |= {name: fit.process for name, fit in fits.items()}
 figure, axes = plt.subplots(1, 3, figsize=(14, 3.8), layout="constrained")
 ph.plots.autocorrelation(fits["5 states"], label="5 states", ax=axes[0])
 for load, ax in zip(LOADS, axes[1:], strict=True):
-    waits = replayed(np.tile(gaps, (REPLAYS, 1)), load)
-    t = np.linspace(0, np.quantile(waits, 0.999), 100)
-    ax.semilogy(t, [np.mean(waits > time) for time in t], "k", label="the trace")
+    once = replayed(np.tile(gaps, (REPLAYS, 1)), load)
+    looped = replayed(np.tile(gaps, (1, REPLAYS)), load)  # Stationary, as a `Queue` is.
+    t = np.linspace(0, np.quantile(looped, 0.999), 100)
+    ax.semilogy(t, [np.mean(looped > time) for time in t], "k", label="the trace, in a loop")
     print(f"\nWaits in ms at a load of {load}: the mean, the 99% quantile, and 95% of the means of")
-    print(f"traces as short as this one\n  {'the trace':18}", end="")
-    print(f"{waits.mean():7.1f}{np.quantile(waits, 0.99):7.1f}")
+    print("single traces as short as this one")
+    for name, waits in {"the trace, once": once, "in a loop": looped}.items():
+        print(f"  {name:18}{waits.mean():7.1f}{np.quantile(waits, 0.99):7.1f}")
     for name, process in processes.items():
         wait = ph.Queue(process, ph.exponential(process.rate / load)).waiting_time()
         traces = np.reshape(process.sample(jax.random.key(0), REPLAYS * len(gaps)), (REPLAYS, -1))

@@ -1,6 +1,8 @@
+import ctypes
 import gc
 import importlib.util
 import os
+import platform
 from pathlib import Path
 
 import jax
@@ -25,6 +27,7 @@ jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_persistent_cache_enable_xla_caches", "none")  # Or a moved cache is lost.
 LONG_FILES = ("test_devices", "test_docs")
+MOST_BYTES = 5e9
 
 
 def pytest_configure(config):
@@ -59,6 +62,16 @@ def pytest_collection_modifyitems(items):
         name = entry_of(item)
         group = type(TABLE[name]).__module__ if name else item.nodeid.split("::")[0]
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_runtest_logfinish():
+    """A worker that kept every program of the slow tests would need over 10 GB."""
+    if platform.libc_ver()[0] == "glibc":
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        if pages * os.sysconf("SC_PAGE_SIZE") > MOST_BYTES:
+            jax.clear_caches()
+            gc.collect()
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 @pytest.fixture(scope="session")

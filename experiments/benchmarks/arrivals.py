@@ -5,6 +5,7 @@ BuTools is not on PyPI. Put the folder `Python` of github.com/ghorvath78/butools
 
 import importlib.util
 import time
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -50,9 +51,11 @@ def with_butools(processes, service):
 
     S0 = np.matrix(service.T)
     S1 = np.matrix(np.outer(service.exit_rates, service.pi))
+    # BuTools compares each argument with a string, which an array no longer survives.
+    times = SimpleNamespace(shape=TIMES.shape, flat=TIMES)
     values = []
     for D0, D1 in zip(np.asarray(processes.D0), np.asarray(processes.D1), strict=True):
-        cdf = MAPMAP1(np.matrix(D0), np.matrix(D1), S0, S1, "stDistr", TIMES)
+        cdf = MAPMAP1(np.matrix(D0), np.matrix(D1), S0, S1, "stDistr", times)
         values.append(1 - np.ravel(cdf))
     return np.array(values)
 

@@ -68,9 +68,9 @@ def run():
     ours = timed(jax.jit(jax.vmap(lambda x: ph.refit(start(), x))), x)
     reached = np.asarray(jax.vmap(ph.log_likelihood)(ours.result[:FEW], x[:FEW]))
 
-    def report(peer, clock, values, target, remark=""):
+    def report(peer, clock, values, target, remark="", rounds=1):
         gain = f"our log-likelihoods are {np.mean(reached - np.ravel(values)):.1e} higher{remark}"
-        row(job, peer, *ratio_cells(in_turn(lambda: ours.steady, clock, 1), target), gain)
+        row(job, peer, *ratio_cells(in_turn(ours.again, clock, rounds), target), gain)
 
     with Process(EARLIER) as process:
         loop = process.timed(loop_over_fit_mle)
@@ -85,7 +85,7 @@ def run():
         duration(each.first - each.steady * n) for each, n in ((ours, 1), (theirs, FEW / SAMPLES))
     ]
     remark = "; compiled in {} against {}".format(*compiling)
-    report("optax's L-BFGS", lambda: theirs.steady, theirs.result, 1, remark)
+    report("optax's L-BFGS", theirs.again, theirs.result, 1, remark, rounds=3)
 
     for options in ({"phases": 5}, {"phases": 2, "tail": "burr"}):
         fit = timed(lambda options=options: ph.fit(danish() - 1, **options, progress=False))

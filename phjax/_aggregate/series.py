@@ -19,7 +19,6 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Complex, Float, Int
-from scipy import special
 
 from .._core.linear import dot
 from .._core.transforms.loops import dynamic_sum
@@ -182,6 +181,8 @@ def blurring_cuts(more_damping: float, dtype: np.dtype) -> np.ndarray:
 
     The difference, over one of its periods, moves the argument of the erfc off the real line.
     """
+    from scipy import special  # At the top it would add a tenth of a second to every import.
+
     k = np.arange(TERMS) - 1j * more_damping / (2 * math.pi)
     cut, earlier = (special.erfc((k / TERMS - place) / _CUT_WIDTH) / 2 for place in (CUT, _BAND))
     cuts = np.stack([np.r_[0.5, cut[1:]], cut - earlier])

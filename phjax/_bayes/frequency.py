@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import special
 
 from .._core.inputs import (
     Numbers,
@@ -93,6 +92,8 @@ def _warn_if_overdispersed(
 
     Haldane (1937), "The exact value of the moments of the distribution of chi-square".
     """
+    from scipy import special  # At the top it would add a tenth of a second to every import.
+
     periods = counts.shape[-1]
     total = counts.sum(-1, dtype=float)
     shares = exposure / exposure.sum(-1, keepdims=True, dtype=float)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .batching import Batched, over_batch
 from .padding import padded_length
-from .programs import Effort, RepeatedCall, program_with_lazy_fallback
+from .programs import Effort, program_with_lazy_fallback
 from .sharding import is_eager, over_mesh, placed_like
 
 # The numbers of points that small eager calls share. The first two take the kernel's smallest
@@ -22,7 +22,7 @@ _SHARED_LENGTHS = (8, 64, 1000, MOST_SHARED)
 _FEW_VALUES = 4096
 _SMALL_MATRIX = 32**2
 # Up to so much work in all, a call gains nothing from a second core.
-_ONE_CORE_WORK = 2**13
+_ONE_CORE_WORK = 2**15
 # Up to so much, a long formula would have to be repeated some hundred times before optimised
 # machine code repaid its compilation.
 _BRIEF_WORK = 2**15
@@ -60,21 +60,15 @@ def evaluate(
     """
     model = model._broadcasted()
     options = formula, tuple(static.items()), event_rank, work
-    call = RepeatedCall.of((options, many_steps), (model, shared, points))
-    if call and (result := call.result()) is not None:
-        return result
-
     shape = points[0].shape[: points[0].ndim - event_rank] if points else (0,)
     count = math.prod(shape)
     effort = effort_for(model, work, count, many_steps)
-    run = partial(_compiled, *options, model, shared, effort=effort)
+    run = partial(_compiled.repeatedly, options, model, shared, effort=effort)
     if count > 0:
         is_small = count <= MOST_SHARED and effort is not Effort.LIGHT
         length = padded_length(count, _shared_lengths(model) if is_small else [])
         if shape != (length,) and is_eager(model, points, shared):
             return _with_padding(run, len(model.batch_shape), points, shape, length)
-    if call:
-        call.remember(_compiled.first_attempt(*options, model, shared, points, effort=effort))
     return run(points)
 
 

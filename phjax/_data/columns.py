@@ -1,6 +1,8 @@
 """The columns of `Observations`: their shapes, their defaults, and the checks of their values."""
 
+import operator
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -107,7 +109,8 @@ def _completed(x: Values, given: dict[str, Values]) -> tuple[Columns, list[_Chec
     }
     x, upper = _bounds(x, given, options)
     checks = _checks(x, upper, options, has_upper="upper" in given)
-    is_valid = xp.stack([check.passed.all() for check in checks]).all()
+    # One reduction for all, since each compiles to several loops. Transposed, the rows come last.
+    is_valid = xp.all(reduce(operator.and_, (check.passed.T for check in checks)))
     columns = Columns(
         x=x,
         upper=upper,

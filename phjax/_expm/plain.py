@@ -26,7 +26,7 @@ from .._core.linear import binary_exponent, power_of_two
 from .._core.transforms.loops import checkpointed_while, overall_max
 from .._core.transforms.primitives import materialized, materialized_if_batched
 from .polynomials import decay, inner, polynomial, series
-from .products import max_of_rows, product, repeat_along, sum_along, transposed
+from .products import LONG_SUM, max_of_rows, product, repeat_along, sum_along, transposed
 
 # A table grows by this factor with each product of its rows and a stack of powers.
 RADIX = 4
@@ -291,8 +291,8 @@ def _inverse_factorials(count: int, dtype: DTypeLike) -> np.ndarray:
 @partial(jax.jit, static_argnames="count")
 def _powers(matrix: Array, count: int) -> tuple[Array, Array]:
     """The powers of a stochastic matrix below `count`, stacked; and the next one."""
-    if matrix.shape[-1] == 1:
-        # One chain's products are library calls, which cost less than the loop around them would.
+    if matrix.shape[-1] == 1 and len(matrix) <= LONG_SUM:
+        # One small chain's products are library calls, which cost less than a loop around them.
         *powers, last = accumulate([matrix] * count, product)
         return jnp.stack([_identity(matrix), *powers]), _stochastic(last)
     last, stack = lax.scan(lambda x, _: (product(x, matrix), x), _identity(matrix), length=count)

@@ -33,8 +33,8 @@ _LITTLE_WORK = 2**15
 # A table needs at least so many points a chain, and so many numbers in the points' columns.
 _TABLE_POINTS = 32
 _TABLE_WORK = 2**12
-# It then reaches about as many steps as there are points: up to RADIX^4 = 256, and from
-# `MANY_POINTS` on four times as far.
+# It then reaches about as many steps as there are points: up to RADIX^4 = 256, and four times as
+# far where it is a stage of its own.
 _TABLE_DIGITS = 4
 # Its polynomial is a further stage to compile. That pays from `MANY_POINTS` on, or from so many
 # numbers in one chain's columns.
@@ -96,12 +96,12 @@ class Plan(NamedTuple):
         has_table = (
             not few_points and points >= _TABLE_POINTS and all_points * states >= _TABLE_WORK
         )
-        most_digits = _TABLE_DIGITS + (points >= MANY_POINTS)
+        repays_stage = points >= MANY_POINTS or points * states >= _TABLE_STAGE_WORK
+        most_digits = _TABLE_DIGITS + repays_stage
         digits = min(round(math.log(points, RADIX)), most_digits) if has_table else 0
 
         stages = []
         block = max(numbers // (side_by_side * states), _FEWEST_POINTS_PER_BLOCK)
-        repays_stage = points >= MANY_POINTS or points * states >= _TABLE_STAGE_WORK
         if formula.table_method and has_table and repays_stage:
             # This method keeps one number for a point, not a column, and has no loop.
             longer_block = max(2 * numbers // side_by_side, block)

@@ -64,10 +64,16 @@ def unstacked(values: Array, axis: int = 0) -> list[Array]:
     return [lax.index_in_dim(values, k, axis, keepdims=False) for k in range(values.shape[axis])]
 
 
+def _is_library_call(B: Array) -> bool:
+    """Whether a product with this right factor is a single call, and not written out."""
+    terms, columns, chains = B.shape[-3:]
+    return chains == 1 and (terms > SHORT_SUM or columns < _MANY_COLUMNS)
+
+
 def _multiplied(A: Array, B: Array) -> Array:
     *_, rows, terms, chains = A.shape
     columns = B.shape[-2]
-    if chains == 1 and (terms > SHORT_SUM or columns < _MANY_COLUMNS):
+    if _is_library_call(B):
         return lax.expand_dims(dot(lax.squeeze(A, [-1]), lax.squeeze(B, [-1])), [-1])
     if terms > LONG_SUM:
         return jnp.einsum("...ikl,...kjl->...ijl", A, B, precision=lax.Precision.HIGHEST)
@@ -111,7 +117,10 @@ def _cotangent_of_left(cotangent: Array, B: Array) -> Array:
 
 
 def _cotangent_of_right(cotangent: Array, A: Array) -> Array:
-    return product(*materialized((A.swapaxes(-3, -2), cotangent)))
+    factors = A.swapaxes(-3, -2), cotangent
+    # A library call can read a factor transposed, but over a long sum that is three times slower.
+    reads_in_place = _is_library_call(cotangent) and cotangent.shape[-3] <= LONG_SUM
+    return product(*(factors if reads_in_place else materialized(factors)))
 
 
 _product = bilinear_primitive(

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from .._core.batching import over_batch
 from .._core.calls import effort_for
 from .._core.inputs import Numbers, is_traced, nan_unless
 from .._core.programs import program_with_lazy_fallback
+from .._core.quick_module import QuickModule
 from .._core.sharding import gathered, leading_sharding, per_device
 from .._core.transforms.one_pass import in_one_pass
 from .._data import Counts, Observations, Rows, as_observations, rows_of
@@ -35,7 +35,7 @@ Law = TypeVar("Law", bound=Distribution)
 _SHARED_LENGTHS = (512, 1024, 2048)
 
 
-class Statistics(eqx.Module):
+class Statistics(QuickModule):
     """What the hidden paths are expected to have done, given the data, summed over all rows.
 
     Attributes:
@@ -152,7 +152,7 @@ def _summed(
     sharding = leading_sharding(data)
     data = data if sharding else _padded(law, data)
     effort = effort_for(law, 0, len(data), many_steps=False)
-    return _sum_over_rows(term, finish, sharding, law, data, effort=effort)
+    return _sum_over_rows.repeatedly((term, finish, sharding), law, data, effort=effort)
 
 
 def _both_steps(law: Law, data: Observations) -> tuple[Statistics, Law]:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._data.observations import Observations, require_counts, require_shape
 from .._distributions import InhomogeneousPhaseType, PhaseType
@@ -59,16 +59,15 @@ class ReadableClock(Protocol):
 class Coefficients(NamedTuple):
     """How the k covariates w of a row act on its law. `None` is no such effect.
 
-    Where rows have an offset, that counts as a last covariate of "time" and "intensity".
-
     Attributes:
-        time: The variable is multiplied by exp(w . time): accelerated failure time.
-        intensity: All rates are multiplied by exp(w . intensity): proportional intensities.
+        slopes: A row has the factor exp(w . slopes). An offset counts as a last covariate.
+        acts_on_time: Whether that factor multiplies the variable (accelerated failure time), or
+            else all rates (proportional intensities). It may be traced.
         start: The chain starts in the phases by softmax(w . start), in place of `pi`.
     """
 
-    time: Float[Array, " k"] | None = None
-    intensity: Float[Array, " k"] | None = None
+    slopes: Float[Array, " k"] | None = None
+    acts_on_time: Bool[Array, ""] | bool = False
     start: Float[Array, "k p"] | None = None
 
 

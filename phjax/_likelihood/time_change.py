@@ -23,11 +23,12 @@ _IS_UPPER = np.array([False, True, False, True])
 def in_chain_time(model: Model, rows: Rows) -> tuple[Rows, Float[Array, " rows"] | float]:
     """The rows with every bound as a time of the chain, and the log Jacobian of that change.
 
-    A positive, finite bound x becomes exp(w . intensity) clock(x exp(-w . time)). The log Jacobian
-    is what the log density of an exact value gains, and is zero for the other rows.
+    With the factor c of its covariates, a positive, finite bound x becomes clock(x / c) under the
+    effect "time", and c clock(x) under "intensity". The log Jacobian is what the log density of an
+    exact value gains, and is zero for the other rows.
     """
     coefficients = model.coefficients or Coefficients()
-    if model.clock is None and coefficients.time is None and coefficients.intensity is None:
+    if model.clock is None and coefficients.slopes is None:
         return rows, 0.0
     kinds = rows.kinds
     # Without intervals, an upper bound is the lower one or infinity.
@@ -60,16 +61,18 @@ def _reader(
     model: Model, rows: Rows, coefficients: Coefficients
 ) -> Callable[[Array], tuple[Array, Array]]:
     """From sizes of shape (bounds, rows), their times and log rates where they are `_is_inside`."""
-    log_speed = -_linear_predictor(rows, coefficients.time)
-    log_intensity = _linear_predictor(rows, coefficients.intensity)
+    on_time = coefficients.acts_on_time
+    predictor = _linear_predictor(rows, coefficients.slopes)
+    log_speed = jnp.where(on_time, -predictor, predictor)
+    speed = jnp.exp(log_speed)
     harmless = 1.0 if model.clock is None else lax.stop_gradient(model.clock.unit)
 
     def read(sizes: Array) -> tuple[Array, Array]:
         is_inside = _is_inside(sizes)
-        x = jnp.where(is_inside, sizes, 1) * jnp.exp(log_speed)
+        x = jnp.where(is_inside, sizes, 1) * jnp.where(on_time, speed, 1)
         x = jnp.where(is_inside, x, jnp.broadcast_to(harmless, x.shape))
         times, log_rates = (x, jnp.zeros_like(x)) if model.clock is None else model.clock.read(x)
-        return times * jnp.exp(log_intensity), log_rates + log_speed + log_intensity
+        return times * jnp.where(on_time, 1, speed), log_rates + log_speed
 
     return read
 

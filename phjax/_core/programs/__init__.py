@@ -20,11 +20,9 @@ from .fallback import wants_fallback, without_fallback
 from .options import Effort
 from .program import program, program_with_lazy_fallback
 from .rehearsals import rehearsing
-from .repeats import RepeatedCall
 
 __all__ = [
     "Effort",
-    "RepeatedCall",
     "program",
     "program_with_lazy_fallback",
     "rehearsing",

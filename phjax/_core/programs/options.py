@@ -19,6 +19,8 @@ _STANDARD: Options = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
 }
+# XLA uses half of AVX-512's registers unless it is asked. Other processors ignore this.
+_STANDARD["xla_cpu_prefer_vector_width"] = 512
 if jax.__version_info__ < (0, 11):  # Later versions have only the newer, slower code generator.
     _STANDARD["xla_cpu_use_fusion_emitters"] = False
 # Two passes of XLA. The first lifts work out of one loop at a time, and has all the others run

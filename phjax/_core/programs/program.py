@@ -18,6 +18,7 @@ from .executable import Executable, allows_executables
 from .fallback import noting_omissions, with_fallback_if_needed, without_fallback
 from .memory_maps import watch_compilations
 from .options import Effort
+from .repeats import RepeatedCall
 
 
 class Program:
@@ -104,10 +105,16 @@ class LazyProgram:
         """The function's result."""
         return with_fallback_if_needed(self._attempts, *arguments, effort=effort)
 
-    def first_attempt(self, *arguments: PyTree, effort: Effort) -> Executable | None:
-        """The executable that an eager call with these arguments tries first."""
-        with without_fallback():
-            return Executable.of(*self._attempts._flattened(arguments, {}), effort)
+    def repeatedly(self, static: tuple[Hashable, ...], *others: PyTree, effort: Effort) -> PyTree:
+        """The same for leading `static` arguments, and quicker once such a call has been made."""
+        call = RepeatedCall.of((self, static, effort), others)
+        if call and (result := call.result()) is not None:
+            return result
+        if call:
+            with without_fallback():
+                flattened = self._attempts._flattened((*static, *others), {})
+                call.remember(Executable.of(*flattened, effort))
+        return self(*static, *others, effort=effort)
 
 
 def program_with_lazy_fallback(

@@ -102,7 +102,7 @@ class FittedLaw(NamedTuple):
         finite = logs[np.isfinite(logs)]
         if not len(finite):
             return np.nan
-        order = np.argsort(logs, kind="stable")
+        order = np.argsort(logs)
         weights = np.tile(np.where(rows.is_zero, 0, rows.weights), 2)
         log_median = weighted_median(logs[order], weights[order])
         median = np.exp(np.clip(log_median, finite.min(), finite.max()))
@@ -111,10 +111,10 @@ class FittedLaw(NamedTuple):
         positive = rows.largest_bound[rows.largest_bound > 0]
         return float(np.clip(self.unit * float(median), positive.min(), positive.max()))
 
-    def thin(self, stride: int) -> "FittedLaw":
-        """The same law, with one row in `stride`."""
-        predictor = np.broadcast_to(self.predictor, len(self.rows))[::stride]
-        return self._replace(rows=self.rows[::stride], predictor=predictor)
+    def with_rows_at(self, index: np.ndarray) -> "FittedLaw":
+        """The same law, with some of its rows."""
+        predictor = np.broadcast_to(self.predictor, len(self.rows))[index]
+        return self._replace(rows=self.rows[index], predictor=predictor)
 
 
 def weighted_median(rising: np.ndarray, weights: np.ndarray) -> np.float64:

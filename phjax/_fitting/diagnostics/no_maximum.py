@@ -92,7 +92,7 @@ def is_futile(fitted: FittedLaw) -> bool:
     """Whether more iterations from an unfinished fit would only make its clock steeper."""
     if not fitted.clock_type.can_steepen:
         return False
-    sample = fitted.thin(1 + len(fitted.rows) // _SAMPLE_ROWS)
+    sample = fitted.with_rows_at(_sample(np.arange(len(fitted.rows))))
     return all(collapses(each) or _is_too_wide(each) for each in (sample, fitted))
 
 
@@ -137,6 +137,11 @@ def _admit_single_values(fitted: FittedLaw, chosen: np.ndarray, groups: np.ndarr
 
     Here g is the row's group and w its covariates, and values are compared in logarithms.
     """
+    exact = np.flatnonzero(chosen & (fitted.rows.lower == fitted.rows.upper))
+    if len(exact) > _SAMPLE_ROWS:
+        few = _sample(exact)
+        if not _admit_single_values(fitted.with_rows_at(few), chosen[few], groups[few]):
+            return False
     lower, upper = (bound[chosen] for bound in _informative_bounds(fitted.rows))
     bounds = np.concatenate([lower, upper])
     is_finite = (bounds > 0) & (bounds < np.inf)
@@ -160,8 +165,12 @@ def _admit_single_values(fitted: FittedLaw, chosen: np.ndarray, groups: np.ndarr
     signs = np.repeat([-1.0, 1.0], len(lower))[is_finite]
     matrix = signs[:, None] * design
     limits = signs * values + _RESOLUTION
-    stride = 1 + len(limits) // _SAMPLE_ROWS
-    return _is_feasible(matrix[::stride], limits[::stride]) and _is_feasible(matrix, limits)
+    return _is_feasible(_sample(matrix), _sample(limits)) and _is_feasible(matrix, limits)
+
+
+def _sample(rows: np.ndarray) -> np.ndarray:
+    """Evenly spaced rows, at most `_SAMPLE_ROWS` of them."""
+    return rows[:: 1 + len(rows) // _SAMPLE_ROWS]
 
 
 def _design_matrix(fitted: FittedLaw, chosen: np.ndarray, groups: np.ndarray) -> np.ndarray:

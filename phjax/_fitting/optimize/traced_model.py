@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._data import Rows
 from ..._distributions.clocks.clock_types import PLAIN, ClockType, clock_or_plain
@@ -28,12 +28,12 @@ class Settings(NamedTuple):
     Attributes:
         clock_number: The place of its tail in `TAILS`. If it is a Python integer, only that clock
             is compiled.
-        acts_on_time: 1 for the effect "time", and otherwise 0.
+        acts_on_time: Whether the effect is "time".
         log_largest: As in the specification.
     """
 
     clock_number: Int[Array, ""] | int
-    acts_on_time: Float[Array, ""]
+    acts_on_time: Bool[Array, ""] | bool
     log_largest: Float[Array, ""]
 
     @classmethod
@@ -41,7 +41,7 @@ class Settings(NamedTuple):
         """The settings of a specification, on the device."""
         numbers = (
             np.int32(TAILS.index(specification.tail)),
-            np.asarray(specification.effect == "time", dtype),
+            np.asarray(specification.effect == "time"),
             np.asarray(specification.log_largest, dtype),
         )
         return cls._make(jax.device_put(numbers))
@@ -49,9 +49,8 @@ class Settings(NamedTuple):
     @classmethod
     def fixed(cls, specification: Specification, dtype: np.dtype) -> "Settings":
         """The settings within a program that is compiled for one specification."""
-        acts_on_time = jnp.asarray(specification.effect == "time", dtype)
         log_largest = jnp.asarray(specification.log_largest, dtype)
-        return cls(TAILS.index(specification.tail), acts_on_time, log_largest)
+        return cls(TAILS.index(specification.tail), specification.effect == "time", log_largest)
 
 
 class NormalizedClock(NamedTuple):
@@ -92,9 +91,8 @@ def build_model(
         b = b.reshape(rows.covariates.shape[1], -1)
         coefficients = Coefficients(start=b.at[0].set(bounded_intercepts(b[0], b.dtype)))
     else:
-        on_time = settings.acts_on_time
         b = b if rows.offset is None else jnp.append(b, jnp.ones(1, b.dtype))
-        coefficients = Coefficients(time=on_time * b, intensity=(1 - on_time) * b)
+        coefficients = Coefficients(b, settings.acts_on_time)
     return Model(chain, family, clock, coefficients)
 
 
@@ -118,24 +116,19 @@ def _(primals: PyTree, tangents: PyTree) -> PyTree:
     if not isinstance(dx, SymbolicZero):
         changes.append(dx)
 
-    def with_partials(clock_type: ClockType) -> Float[Array, "1+changes 2 *rows"]:
-        def read(shifts: Array) -> Array:
+    def with_partials(clock_type: ClockType) -> PyTree:
+        def read(shifts: Array) -> tuple[Array, Array]:
             sizes = x if isinstance(dx, SymbolicZero) else x + shifts[COORDINATES]
             shifted = coordinates + shifts[:COORDINATES]
-            return jnp.stack(_read_normalized(clock_type, sizes, shifted, settings.log_largest))
+            return _read_normalized(clock_type, sizes, shifted, settings.log_largest)
 
         zeros = jnp.zeros(len(changes), x.dtype)
         along = jax.vmap(lambda shift: jax.jvp(read, (zeros,), (shift,)), out_axes=(None, 0))
-        values, partials = along(jnp.eye(len(changes), dtype=x.dtype))
-        return jnp.concatenate([values[None], partials])
+        return along(jnp.eye(len(changes), dtype=x.dtype))
 
     branches = [partial(with_partials, clock_or_plain(tail)) for tail in TAILS]
-    values, *partials = lax.switch(settings.clock_number, branches)
-    d_times, d_log_rates = (
-        sum(slopes[k] * change for slopes, change in zip(partials, changes, strict=True))
-        for k in range(2)
-    )
-    return (values[0], values[1]), (d_times, d_log_rates)
+    values, partials = lax.switch(settings.clock_number, branches)
+    return values, tuple(sum(map(jnp.multiply, slopes, changes)) for slopes in partials)
 
 
 def _read_normalized(

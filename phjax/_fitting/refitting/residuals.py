@@ -50,7 +50,8 @@ def _row_values(estimate: Estimate, rows: Rows) -> Float[Array, " rows"]:
         rows = replace(
             rows, covariates=jnp.column_stack([jnp.ones_like(rows.weights), rows.covariates])
         )
+        coefficients = Coefficients(start=b)
     else:
         b = jnp.append(b, jnp.ones(int(rows.offset is not None), b.dtype))
-    coefficients = Coefficients(**{estimate.effect: b})
+        coefficients = Coefficients(b, acts_on_time=estimate.effect == "time")
     return row_log_likelihoods(replace(model, coefficients=coefficients), rows)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from .._core.batching import over_batch
 from .._core.calls import effort_for
 from .._core.inputs import Numbers, is_traced, nan_unless
-from .._core.programs import program_with_lazy_fallback
+from .._core.programs import program_with_lazy_fallback, wants_fallback
 from .._core.quick_module import QuickModule
 from .._core.sharding import gathered, leading_sharding, per_device
 from .._core.transforms.one_pass import in_one_pass
@@ -169,7 +169,7 @@ def _pointwise(law: Distribution, data: Observations) -> Array:
     rows = rows_of(data, Family.of(law).discrete)
 
     def of_member(member: Distribution) -> Array:
-        return weighted(row_log_likelihoods(Model.of(member), rows), rows.weights)
+        return _weighted_rows(Model.of(member), rows)
 
     return over_batch(of_member, law.batch_shape, law, points=len(data))
 
@@ -198,7 +198,16 @@ def _sum_over_rows(
 
 
 def _log_likelihood(model: Model, rows: Rows) -> Float[Array, ""]:
-    return weighted(row_log_likelihoods(model, rows), rows.weights).sum()
+    return _weighted_rows(model, rows).sum()
+
+
+def _weighted_rows(model: Model, rows: Rows) -> Float[Array, " rows"]:
+    logs = row_log_likelihoods(model, rows)
+    terms = weighted(logs, rows.weights)
+    if wants_fallback():
+        return terms
+    # A row of no weight that underflowed needs the fallback too, for the derivative in its weight.
+    return terms + jnp.where(jnp.isnan(logs), jnp.nan, 0).astype(terms.dtype)
 
 
 def _e_step(model: Model, rows: Rows) -> PathCounts:

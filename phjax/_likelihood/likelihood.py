@@ -53,7 +53,8 @@ class EMTerms(NamedTuple):
 def row_terms(model: Model, rows: Rows, log_probability: LogProbability | None = None) -> RowTerms:
     """The two terms of each row's log-likelihood, without its weight."""
     logs = _log_events(model, rows, False, log_probability)
-    log_atom = jnp.log(jnp.where(rows.is_zero & (rows.weights != 0), model.chain.atom, 1))
+    atom = model.chain.atom
+    log_atom = jnp.log(jnp.where(rows.is_zero & ((rows.weights != 0) | (atom > 0)), atom, 1))
     event = jnp.where(rows.is_zero, log_atom, logs[0])
     return RowTerms(event, logs[1] if len(logs) > 1 else jnp.zeros_like(event))
 
@@ -85,9 +86,17 @@ def em_terms(model: Model, rows: Rows) -> EMTerms:
 
 def weighted(values: Array, weights: Array) -> Array:
     """Values times weights, of which one with no weight is zero even if its value is infinite."""
-    # The values do not choose the branch that has their derivative, so a gradient needs none.
-    unweighted = lax.stop_gradient(jnp.where(jnp.isfinite(values), values, 0))
-    return weights * jnp.where(weights != 0, values, unweighted)
+    return weights * _finite_if_unweighted(values, weights)
+
+
+@jax.custom_jvp
+def _finite_if_unweighted(values: Array, weights: Array) -> Array:
+    return jnp.where((weights != 0) | jnp.isfinite(values), values, 0)
+
+
+# The derivative has no branch. So a gradient needs no values, and a row of weight zero keeps its
+# part in the mixed derivative in the weights and the law.
+_finite_if_unweighted.defjvps(lambda d_values, *_: d_values, None)
 
 
 def _log_events(

@@ -255,3 +255,24 @@ def test_so_many_intervals_that_they_are_differences_from_a_table():
     np.testing.assert_allclose(found, expected, rtol=1e-10)
     derivative = (width / np.expm1(rate * width) - lower).sum()
     np.testing.assert_allclose(jax.jacfwd(total)(rate), derivative, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x", [3.0, 1e5])
+def test_derivatives_in_a_weight_of_zero(x):
+    def log_likelihood(rate, weight):
+        data = ph.Observations([1.0, x], weights=jnp.stack([1.0, weight]))
+        return ph.log_likelihood(ph.erlang(2, rate), data)
+
+    in_weight = jax.grad(log_likelihood, 1)
+    assert_allclose(in_weight(2.0, 0.0), stats.gamma(2, scale=0.5).logpdf(x), 1e-12)
+    assert_allclose(jax.jacfwd(in_weight)(2.0, 0.0), 1 - x, 1e-9)
+    assert_allclose(jax.jacfwd(jax.grad(log_likelihood), 1)(2.0, 0.0), 1 - x, 1e-9)
+
+
+def test_the_derivative_in_the_weight_of_a_zero_that_has_none():
+    def log_likelihood(weights):
+        data = ph.Observations([1.0, 0.0], weights=weights)
+        return ph.log_likelihood(ph.PhaseType([0.75], [[-1.0]]), data)
+
+    assert_allclose(jax.grad(log_likelihood)(np.array([1.0, 0.0])), np.log([0.75 / np.e, 0.25]))

@@ -18,7 +18,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.linear import binary_exponent, dot, rounding_error, safe_log, straight_through
-from .._core.transforms.loops import dynamic_sum, overall_max
+from .._core.transforms.dynamic_sum import dynamic_sum
+from .._core.transforms.loops import overall_max
 from .._distributions.tables.branch import least_size
 from .lines import Line
 from .series import REACH, Series, blurring_cuts, summed, tilt_on

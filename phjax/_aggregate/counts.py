@@ -28,7 +28,7 @@ class Count(NamedTuple):
 
     def log_pgf(self, w: Array) -> Array:
         """log E z^N."""
-        return -self.mean.astype(w.dtype) * w * _log1p_over(self.dispersion.astype(w.dtype) * w)
+        return -self.mean.astype(w.dtype) * _scaled_log1p(w, self.dispersion.astype(w.dtype))
 
     def log_pgf_derivative(self, w: Array, n: Float[Array, ""]) -> Array:
         """The logarithm of the n-th derivative of E z^N."""
@@ -51,6 +51,19 @@ class Count(NamedTuple):
         size = jnp.where(mixed, self.mean / jnp.where(mixed, self.dispersion, 1), 1)
         means = self.dispersion * jax.random.gamma(mixing, size, (draws,), self.mean.dtype)
         return jax.random.poisson(counting, jnp.where(mixed, means, self.mean), dtype=jnp.int32)
+
+
+@jax.custom_jvp
+def _scaled_log1p(w: Array, scale: Array) -> Array:
+    """log(1 + `scale` w) / `scale`."""
+    return w * _log1p_over(scale * w)
+
+
+# In w the derivative is a plain quotient, which makes a far shorter program.
+_scaled_log1p.defjvps(
+    lambda dw, _, w, scale: dw / (1 + scale * w),
+    lambda d_scale, _, w, scale: w * jax.jvp(_log1p_over, (scale * w,), (d_scale * w,))[1],
+)
 
 
 def _log1p_over(y: Array) -> Array:

@@ -122,6 +122,8 @@ def _whole(
 ) -> Series:
     found = Series.zeros_like(x)
     level = jnp.minimum(level, len(refinements) - 1)
-    for own, refinement in enumerate(refinements):
-        found = found.plus(whole_series(total, x, is_wanted & (level == own), refinement))
+    # JAX names the mesh within a derivative's rule. Named here too, both share their traces.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        for own, refinement in enumerate(refinements):
+            found = found.plus(whole_series(total, x, is_wanted & (level == own), refinement))
     return found

@@ -10,18 +10,17 @@ probability distributions".
 """
 
 import math
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.linear import dot
-from .._core.transforms.loops import dynamic_sum
+from .._core.transforms.dynamic_sum import dynamic_sum
 from .sums import Sum
 from .transform import TERMS, Grid, as_complex, damping, grid_ends
 
@@ -80,6 +79,7 @@ def is_far(mean: Array, end: Array) -> Array:
     return mean < 2 * end
 
 
+@partial(jax.jit, static_argnames="refinement")
 def whole_series(total: Sum, x: Array, is_wanted: Array, refinement: int) -> Series:
     """The series at the wanted points, which lie beyond the shift, and zeros elsewhere."""
     ends = grid_ends(x - total.shift)
@@ -171,7 +171,9 @@ def cuts_for(refinement: int, dtype: np.dtype) -> Complex[Array, "2 terms"]:
     if refinement == 1:
         return jnp.asarray(blurring_cuts(0.0, dtype))
     k = lax.iota(dtype, refinement * TERMS)
-    cut, earlier = (erfc((k / len(k) - place) / _CUT_WIDTH) / 2 for place in (CUT, _BAND))
+    places = np.array([[CUT], [_BAND]], dtype)
+    # A weight needs no relative accuracy, and `erfc` is a longer program.
+    cut, earlier = (1 - lax.erf((k[None] / len(k) - places) / _CUT_WIDTH)) / 2
     return as_complex(jnp.stack([jnp.where(k == 0, 0.5, cut), cut - earlier]))
 
 

@@ -19,6 +19,7 @@ from jaxtyping import Array, Complex, Float
 from .._core.linear import binary_exponent, clip, dot, power_of_two
 from .._core.quadrature import coefficients, gauss
 from .._core.transforms.loops import mapped
+from .._core.transforms.primitives import materialized
 from .._distributions.tables.branch import OCTAVES, Branch, Exponent
 from .._distributions.tables.table import SurvivalTable
 
@@ -139,7 +140,7 @@ def sample_branches(
         first = jnp.where(edges[-1] > 0, start, 0) + rule.starts
         middle = lax.stop_gradient(first + rule.rises[:, rule.rises.shape[1] // 2])
         cell = jnp.clip(jnp.floor(middle / width), 0, grid.cells - 1)
-        within = ((first - cell * width)[:, None] + rule.rises) / width
+        within = materialized(((first - cell * width)[:, None] + rule.rises) / width)
         weights = rule.weights * (unit / grid.period)
         is_first = (cell == 0)[:, None]
         moments = _legendre_moments(weights, within, is_first)
@@ -169,16 +170,16 @@ def spectrum(samples: Samples, grid: Grid) -> Spectrum:
     cells = grid.refinement * CELLS
     slow, fast = (x.astype(as_complex(first).dtype) for x in _waves(grid.refinement, dtype.name))
     within = fast if grid.refinement == 1 else (slow + fast + slow * fast)
-    within = within.reshape(_NODES, -1)
+    within = within.reshape(_NODES, -1, cells)
 
     damped = rest * jnp.exp(-damping(dtype) / cells * lax.iota(dtype, len(rest)))[:, None]
     damped = jnp.pad(damped, ((0, -len(rest) % cells), (0, 0))).reshape(-1, cells, _NODES)
-    waves = jnp.fft.fft(damped.sum(0).T)
-    later = (waves[:, None] * (1 + within).reshape(_NODES, -1, cells)).sum(0).ravel()
-    early = lax.complex(dot(first, within.real), dot(first, within.imag))
+    waves = jnp.fft.fft(damped.sum(0).T)[:, None]
+    # The first cell counts less its value at zero, which is added below.
+    varying = (waves * (1 + within) + as_complex(first)[:, None, None] * within).sum(0).ravel()
     return Spectrum(
-        as_complex(samples.at_zero + first.sum()) + early + later,
-        as_complex(samples.untilting + rest.sum()) - later - early,
+        as_complex(samples.at_zero + first.sum()) + varying,
+        as_complex(samples.untilting + rest.sum()) - varying,
     )
 
 

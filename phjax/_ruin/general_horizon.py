@@ -28,7 +28,7 @@ from .._aggregate.transform import Grid, as_complex, damping, grid_ends, sample_
 from .._core.inputs import nan_unless
 from .._core.linear import dot, straight_through
 from .._core.programs import wants_fallback
-from .._core.transforms.loops import dynamic_sum
+from .._core.transforms.dynamic_sum import dynamic_sum
 from .._distributions.tables.table import SurvivalTable, tabulate
 from .general_claims import PoissonModel
 from .lattice_horizon import ruin_on_lattices

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._aggregate.accuracy import Tolerances
 from .._aggregate.transform import as_complex
 from .._core.linear import dot
-from .._core.transforms.loops import dynamic_sum
+from .._core.transforms.dynamic_sum import dynamic_sum
 from .._distributions.tables.table import SurvivalTable
 
 # The numbers of steps to try. Each is a square, and costs sixteen times the one before.

@@ -93,6 +93,14 @@ def test_a_level_that_is_censored_on_one_side(lower, upper, tail):
     assert_allclose(fit.log_likelihood, peer.logpdf([1, 2, 6]).sum(), atol=1e-6)
 
 
+def test_many_rows_are_judged_by_more_than_a_sample_of_them():
+    w = np.linspace(0, 1, 3000)
+    x = np.exp(w)
+    without_maximum(ph.fit_regression, x, w, 1, tail="weibull")
+    x[1] *= 2
+    assert ph.fit_regression(x, w, 1, tail="weibull").converged
+
+
 def test_a_covariate_that_separates_the_phases():
     x = np.random.default_rng(0).exponential(np.repeat([1, 1e4], 20))
     options = {"effect": "start", "structure": "hyperexponential"}

@@ -38,3 +38,15 @@ def test_a_method_belongs_to_its_own_law():
     slow, fast = ph.exponential(1.0).sf, ph.exponential(2.0).sf
     at_one = jax.jit(lambda method: method(1.0))
     np.testing.assert_allclose([at_one(slow), at_one(fast), slow(1.0)], np.exp([-1, -2, -1]))
+
+
+def test_a_repeated_call_is_padded_and_cut_for_its_own_points():
+    law = ph.erlang(3, 1.0)
+    for x in (X[:3], X[2], X[3:], X.reshape(2, 4)):
+        np.testing.assert_allclose(law.sf(x), stats.gamma(3).sf(x), 1e-12, strict=True)
+
+
+def test_a_repeated_likelihood_reads_its_own_data_and_finds_its_fallback():
+    law = ph.erlang(3, 1.0)
+    for x in (X, X[:5], 1e3 * X, X):
+        np.testing.assert_allclose(ph.log_likelihood(law, x), stats.gamma(3).logpdf(x).sum(), 1e-12)

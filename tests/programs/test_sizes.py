@@ -5,12 +5,14 @@ import re
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import phjax as ph
 from phjax._core import progress
 from phjax._core.programs import executable, repeats
+from phjax._core.transforms.dynamic_sum import dynamic_sum
 
 DATA = np.random.default_rng(0).lognormal(size=300)
 LAW = ph.coxian([3.0, 2.0, 1.0], [0.6, 0.5])
@@ -48,6 +50,18 @@ def test_budget_of_fusions(name, monkeypatch):
     # The fusions of the kind "custom" are calls of a library, and cost nothing to compile.
     counts = [len(re.findall(r" fusion\(.*kind=k(?!Custom)", text)) for text in programs]
     assert budget / 2 < max(counts) <= ALLOWANCE * budget
+
+
+def test_a_sum_of_rare_terms_does_no_work_before_it_has_one():
+    def total(x, count):
+        return dynamic_sum(lambda _: jnp.sin(x), count, in_turn=True)
+
+    x = np.linspace(0, 1, 1000)
+    compiled = jax.jit(total).lower(x, np.int32(0)).compile()
+    assert "/sin" in compiled.as_text()
+    assert "/sin" not in compiled.as_text().split("ENTRY")[-1]
+    np.testing.assert_allclose(compiled(x, np.int32(3)), 3 * np.sin(x))
+    np.testing.assert_array_equal(compiled(x, np.int32(0)), 0)
 
 
 class Terminal(io.StringIO):

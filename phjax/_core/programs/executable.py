@@ -1,6 +1,5 @@
 """One function at one set of shapes. Its machine code comes from memory, disk or the compiler."""
 
-import gc
 import logging
 import pickle
 import threading
@@ -22,6 +21,7 @@ from ..transforms.machine_code import (
     settings_for_tracing,
     type_of,
 )
+from ..transforms.tracing import without_garbage_collection
 from . import store
 from .fallback import is_left_out
 from .keys import description_of, key_of, skeleton_of, source_is_unchanged
@@ -131,7 +131,7 @@ class Executable:
         if stored := self._read("types"):
             types, skeleton = stored
             return types, jax.tree.structure(skeleton)
-        with notice_if_slow(_NOTICE), _without_garbage_collection():
+        with notice_if_slow(_NOTICE), without_garbage_collection():
             leaves, structure = jax.tree.flatten(self.traced.out_info)
         types = [ArrayType(leaf.shape, leaf.dtype, leaf.weak_type) for leaf in leaves]
         self._write("types", lambda: (types, skeleton_of(structure)))
@@ -146,7 +146,7 @@ class Executable:
         return None
 
     def _newly_compiled(self) -> jax.stages.Compiled:
-        with _without_garbage_collection():
+        with without_garbage_collection():
             lowered = self.traced.lower()
         start_rehearsal()
         compiled, is_new = compile_with(lowered, self._options)
@@ -188,18 +188,6 @@ def _settings() -> tuple[bool, str | None, bool, tuple[Hashable, ...]]:
 
 def _named_type(shape: tuple[int, ...], dtype: str, weak_type: bool) -> ArrayType:
     return ArrayType(shape, jax.numpy.dtype(dtype), weak_type)
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Tracing makes millions of objects that stay. Searching them again takes a sixth of it."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 @contextmanager

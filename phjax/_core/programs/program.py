@@ -12,7 +12,12 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from ..manual_axes import on_each_shard
-from ..transforms.tracing import first_order_values, is_traced, is_transforming
+from ..transforms.tracing import (
+    first_order_values,
+    is_traced,
+    is_transforming,
+    without_garbage_collection,
+)
 from .eager_derivatives import with_first_derivative
 from .executable import Executable, allows_executables
 from .fallback import noting_omissions, with_fallback_if_needed, without_fallback
@@ -56,7 +61,8 @@ class Program:
             # A call without a description holds a user's function, which may hide a tracer.
             if executable and executable.description:
                 return with_first_derivative(executable, leaves, values)
-        return self.jitted(*arguments, **keywords)
+        with without_garbage_collection():
+            return self.jitted(*arguments, **keywords)
 
     def for_any_thread(
         self, *arguments: PyTree, effort: Effort = Effort.FULL

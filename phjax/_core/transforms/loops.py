@@ -1,7 +1,7 @@
 """Loops whose length depends on the data, and that every JAX transformation still accepts.
 
-`jax.lax.while_loop` has no reverse mode. `bounded_while` and `dynamic_sum` have, and are for
-general use. `checkpointed_while` is their building block, and the kernel's.
+`jax.lax.while_loop` has no reverse mode. `bounded_while` has, and is for general use.
+`checkpointed_while` is its building block, and the kernel's.
 """
 
 import math
@@ -143,72 +143,6 @@ def bounded_while(
     inputs = [jnp.asarray(x)[None] for x in (*captured, *leaves)]
     results = _While(function, len(captured), max_steps)(*inputs)
     return jax.tree.unflatten(structure, [x[0] for x in results])
-
-
-def dynamic_sum(term: Callable[[Counter], Carry], count: Array, in_turn: bool = False) -> Carry:
-    """The sum of `term(k)` for k below a traced `count`. Reverse mode keeps no term in memory.
-
-    The members of a `vmap` go side by side, or `in_turn`, which suits terms that are large or rare.
-    """
-    function, captured, shapes = TracedFunction.of(term, jnp.int32(0))
-    inputs = [x[None] for x in (count.astype(jnp.int32), *captured)]
-    results = (_SumInTurn if in_turn else _Sum)(function)(*inputs)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [x[0] for x in results])
-
-
-@dataclass(frozen=True)
-class _Sum(Operation):
-    """`dynamic_sum`. Its inputs are the count, and then the arrays that a term had captured."""
-
-    term: TracedFunction
-
-    def result_shapes(self, inputs: Sequence[Shaped]) -> Sequence[Shaped]:
-        members = inputs[0].shape[0]
-        return [jax.ShapeDtypeStruct((members, *x.shape), x.dtype) for x in self.term.result_shapes]
-
-    def apply(self, inputs: Arrays) -> Arrays:
-        return self._summed(partial(self._terms, inputs), inputs[0], self.result_shapes(inputs))
-
-    def vjp(self, inputs: Arrays, cotangents: Arrays, wanted: Flags) -> tuple[Arrays, Arrays]:
-        varied = tuple(compress(inputs, wanted))
-
-        def terms_and_gradients(k: Counter) -> tuple[Arrays, Arrays]:
-            terms, vjp = jax.vjp(lambda *x: self._terms(substituted(inputs, wanted, x), k), *varied)
-            return terms, vjp(list(cotangents))
-
-        return self._summed(terms_and_gradients, inputs[0], (self.result_shapes(inputs), varied))
-
-    def _terms(self, inputs: Arrays, k: Counter) -> Arrays:
-        """The k-th term of each member."""
-        return mapped(lambda _count, *captured: self.term(*captured, k))(*inputs)
-
-    def _summed(self, terms: Callable[[Counter], PyTree], counts: Array, shapes: PyTree) -> PyTree:
-        add_if = mapped(lambda is_wanted, total, term: total + jnp.where(is_wanted, term, 0))
-
-        def add(k: Counter, sums: PyTree) -> PyTree:
-            return jax.tree.map(partial(add_if, k < counts), sums, terms(k))
-
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return lax.fori_loop(jnp.int32(0), counts.max(initial=0), add, zeros)
-
-
-@dataclass(frozen=True)
-class _SumInTurn(_Sum):
-    """`dynamic_sum`, for one member after another."""
-
-    def apply(self, inputs: Arrays) -> Arrays:
-        return _in_turn(super().apply, inputs)
-
-    def vjp(self, inputs: Arrays, cotangents: Arrays, wanted: Flags) -> tuple[Arrays, Arrays]:
-        return _in_turn(partial(super().vjp, wanted=wanted), inputs, cotangents)
-
-
-def _in_turn(function: Callable[..., PyTree], *arguments: Arrays) -> PyTree:
-    """A function of arrays that lead with an axis of members, for one member at a time."""
-    if len(arguments[0][0]) == 1:
-        return function(*arguments)
-    alone = jax.tree.map(lambda x: x[:, None], arguments)
-    return jax.tree.map(lambda x: x[:, 0], lax.map(lambda member: function(*member), alone))
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from jaxtyping import Array, PyTree
 
 from ..platform import laid_out_for
 from .primitives import AbstractArray
+from .tracing import without_garbage_collection
 
 Arrays = Sequence[Array]
 # One flag for each input of an operation.
@@ -221,7 +222,8 @@ def _lowering_rule(platform: str, context: Any, *inputs: Any, operation: Operati
     # A `jax.enable_x64` around the call has ended by now, so the inputs say what held there.
     needs_x64 = any(x.dtype in (jnp.float64, jnp.complex128) for x in without_mesh)
     config: Any = jax.config
-    with laid_out_for(platform), jax.enable_x64(needs_x64 or config.jax_enable_x64):
+    x64 = needs_x64 or config.jax_enable_x64
+    with laid_out_for(platform), jax.enable_x64(x64), without_garbage_collection():
         return mlir.lower_fun(partial(_applied, operation=operation))(context, *inputs)
 
 

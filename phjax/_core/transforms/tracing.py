@@ -1,6 +1,8 @@
 """What can be learned about the trace in progress, and about the arrays in it."""
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -59,3 +61,15 @@ def gathered_from_processes(array: Array) -> np.ndarray:
     from jax.experimental.multihost_utils import process_allgather
 
     return process_allgather(array, tiled=True)
+
+
+@contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Tracing makes millions of objects that stay. Searching them again takes a sixth of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

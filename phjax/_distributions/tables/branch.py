@@ -5,19 +5,23 @@ polynomial is in log u, and mostly gives log sf. A power law is then a straight 
 tail keeps its relative accuracy.
 """
 
-from functools import cache
+import operator
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import erfc
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 from numpy.polynomial import chebyshev
 
 from ..._core.linear import clip, dot
 from ..._core.quadrature import gauss
+from ..._core.transforms.primitives import materialized
 
 # The nodes of a panel, for its polynomial and for its integrals alike.
 NODES = 16
@@ -99,6 +103,7 @@ class Branch(NamedTuple):
         corner = [] if self.fade is None else [self.fade.start[None]]
         inner = jnp.concatenate([self.edges[1:], towards_end, cuts, *corner])
         edges = jnp.concatenate([lower[None], clip(jnp.sort(inner), lower, upper), upper[None]])
+        edges = materialized(edges)
         return self.stretches(edges[:-1], edges[1:], exponent)
 
     def stretches(self, starts: Array, ends: Array, exponent: "Exponent | None" = None) -> Rule:
@@ -107,11 +112,11 @@ class Branch(NamedTuple):
         base = (starts + least_size(starts.dtype))[:, None]
         span = jnp.log1p((ends - starts)[:, None] / base)
         steps = span * nodes[None]
-        rises = base * jnp.expm1(steps)
+        rises = materialized(base * jnp.expm1(steps))
         logs = 0.0 if exponent is None else exponent.at(starts[:, None] + rises)
         values = self._values((starts + ends) / 2, starts, steps, logs)
         values = self._faded(values, starts[:, None] + rises, logs)
-        return Rule(starts, rises, values * (base + rises) * span * weights[None])
+        return Rule(starts, rises, materialized(values * (base + rises) * span * weights[None]))
 
     def integral(self, areas: Float[Array, " panels"], lower: Array, upper: Array) -> Array:
         """Each range is a part of a panel, some whole panels of these `areas`, and another part."""
@@ -151,7 +156,7 @@ class Branch(NamedTuple):
         width = jnp.log1p((self.edges[panel + 1] - low) / (low + least))
         offset = jnp.log1p((starts - low) / (low + least))
         place = 2 * (offset[:, None] + steps) / jnp.where(width > 0, width, 1)[:, None] - 1
-        series = _chebyshev_sum(self.coefficients[panel], place)
+        series = _chebyshev_sum(self.coefficients[panel], materialized(place))
         is_logarithm = self.is_logarithm[panel, None]
         factor = jnp.where(is_logarithm, 1, series)
         return factor * jnp.exp(jnp.where(is_logarithm, series, 0) + logs)
@@ -190,13 +195,38 @@ def _to_series() -> np.ndarray:
     return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts2(NODES), NODES - 1)).T
 
 
+@jax.custom_jvp
 def _chebyshev_sum(coefficients: Float[Array, "n nodes"], place: Float[Array, "n k"]) -> Array:
-    """By Clenshaw's recurrence. As an unrolled `scan`, its step is traced only once."""
+    """Written out, the recurrence compiles to a single loop, unless there is only one place."""
+    return _clenshaw(coefficients, place, unroll=place.size > 1)
+
+
+@partial(_chebyshev_sum.defjvp, symbolic_zeros=True)
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """Written out and then reversed, it would compile to a loop for each coefficient."""
+    coefficients, place = primals
+    d_coefficients, d_place = tangents
+    parts = []
+    if not isinstance(d_coefficients, SymbolicZero):
+        parts.append(_clenshaw(d_coefficients, place, unroll=False))
+    if not isinstance(d_place, SymbolicZero):
+        slopes = dot(coefficients, _to_derivative().astype(place.dtype))
+        parts.append(_chebyshev_sum(slopes, place) * d_place)
+    return _chebyshev_sum(*primals), reduce(operator.add, parts)
+
+
+@cache
+def _to_derivative() -> np.ndarray:
+    return np.pad(chebyshev.chebder(np.eye(NODES), axis=1), ((0, 0), (0, 1)))
+
+
+def _clenshaw(coefficients: Array, place: Array, unroll: bool) -> Array:
+    """Clenshaw's recurrence. As a `scan`, its step is traced only once."""
 
     def step(sums: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
         last, before = sums
         return (coefficient[:, None] + 2 * place * last - before, last), None
 
     zero = jnp.zeros_like(place)
-    (last, before), _ = lax.scan(step, (zero, zero), coefficients.T, reverse=True, unroll=True)
+    (last, before), _ = lax.scan(step, (zero, zero), coefficients.T, reverse=True, unroll=unroll)
     return last - place * before

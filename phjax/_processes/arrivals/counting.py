@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 
 from ..._core.inputs import nan_unless
 from ..._core.linear import diagonal, dot, power_of_two, straight_through
-from ..._core.transforms.loops import dynamic_sum
+from ..._core.transforms.dynamic_sum import dynamic_sum
 from ..._core.transforms.primitives import materialized
 from .generating_function import switching_part
 from .products import Transfers

@@ -4,7 +4,7 @@ import jax
 
 import phjax as ph
 
-from . import baseline, peers, pipelines, regression
+from . import baseline, peers, pipelines, regression, sums
 from .common import claims, danish, dense, duration, in_turn, ratio_cells, row, table, timed
 from .processes import EARLIER, Process
 
@@ -38,6 +38,10 @@ def many_rows():
     return timed(lambda: regression.fitted(frame, 1, tail="weibull").log_likelihood)
 
 
+def gradient_of_a_total():
+    return timed(jax.jit(sums.gradient), sums.pareto(dense(3).scale(0.4)))
+
+
 JOBS = {
     **{
         f"{name}, {phases} phases": (one_model_a_row, job, phases)
@@ -45,6 +49,7 @@ JOBS = {
         for phases in targets
     },
     "EM step for pairs, under `jit`": (pairs,),
+    "The gradient of a total's `sf`, under `jit`": (gradient_of_a_total,),
     "Gibbs sweep, 4 phases": (sweep, 4),
     "Gibbs sweep, 8 phases": (sweep, 8),
     "Three Pareto phases, Danish losses": (pareto_fit,),

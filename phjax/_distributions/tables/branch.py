@@ -3,6 +3,8 @@
 Sizes are offsets u from the start of the piece, in a unit of the order of a claim. A panel's
 polynomial is in log u, and mostly gives log sf. A power law is then a straight line, and the far
 tail keeps its relative accuracy.
+
+What several later steps read is `materialized`, or each of them would compute it again.
 """
 
 import operator

@@ -110,7 +110,7 @@ def _completed(x: Values, given: dict[str, Values]) -> tuple[Columns, list[_Chec
     x, upper = _bounds(x, given, options)
     checks = _checks(x, upper, options, has_upper="upper" in given)
     # One reduction for all, since each compiles to several loops. Transposed, the rows come last.
-    is_valid = xp.all(reduce(operator.and_, (check.passed.T for check in checks)))
+    is_valid = xp.all(reduce(operator.and_, (xp.atleast_2d(check.passed.T) for check in checks)))
     columns = Columns(
         x=x,
         upper=upper,
